@@ -1,4 +1,4 @@
-"""Finding and reading the public files from which the families are built.
+"""Finding and reading the public files from which the families and the corpus are built.
 
 ``originals.csv`` gives each file's mirror (repository, commit and path) and its SHA-256.
 """
@@ -64,7 +64,7 @@ def read_r(file: str, variable: str) -> pd.DataFrame:
     """Read a data frame that R has saved."""
     rdata = require("rdata", "experiments", "Reading R's data files")
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Unknown encoding")
+        warnings.filterwarnings("ignore", "Unknown encoding|Missing constructor")
         return rdata.read_rda(downloaded(file))[variable].rename(columns=str)
 
 

@@ -1,0 +1,69 @@
+"""Following the recipes of corpus, related and sites.
+
+A recipe reads ``item`` of ``package`` as ``read`` says, takes the steps of ``subset``, makes the labels from
+``outcome`` by ``rule``, and leaves out the columns ``dropped``. The steps are separated by semicolons:
+``distinct`` and ``distinct in kept columns`` drop equal rows, ``first per c`` keeps the first row of each
+value of ``c``, and anything else is a pandas query.
+"""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from experiments.corpus._labels import with_labels
+from experiments.corpus._originals import original
+
+Recipe = dict[str, str]
+
+
+def listed(name: str) -> list[Recipe]:
+    """The rows of a file of ``recipes/``."""
+    with open(Path(__file__).parent / "recipes" / f"{name}.csv", encoding="utf-8", newline="") as stream:
+        return list(csv.DictReader(stream))
+
+
+def shuffled(rows: pd.DataFrame) -> pd.DataFrame:
+    """The rows in a fixed random order."""
+    return rows.sample(frac=1, random_state=0)
+
+
+def _take_step(rows: pd.DataFrame, step: str, dropped: list[str]) -> pd.DataFrame:
+    if step == "distinct":
+        return rows.drop_duplicates()
+    if step == "distinct in kept columns":
+        return rows.drop_duplicates(rows.columns.difference(dropped))
+    if step.startswith("first per "):
+        return rows.drop_duplicates(step.removeprefix("first per "))
+    return rows.query(step)
+
+
+def _follow(recipe: Recipe) -> pd.DataFrame:
+    rows, dropped = original(recipe["package"], recipe["item"], recipe["read"]), recipe["dropped"].split()
+    for step in filter(None, recipe["subset"].split(";")):
+        rows = _take_step(rows, step.strip(), dropped)
+    return with_labels(rows.drop(columns=dropped), recipe["outcome"], recipe["rule"])
+
+
+def single_table(recipe: Recipe) -> pd.DataFrame:
+    """At most 1,500 random rows."""
+    return shuffled(_follow(recipe)).head(1500)
+
+
+def related_table(recipe: Recipe) -> pd.DataFrame:
+    """At most 800 random rows."""
+    return shuffled(_follow(recipe)).head(800)
+
+
+def site_table(recipe: Recipe) -> pd.DataFrame:
+    """At most 60 random rows of each of at most 40 random sites that have 25 rows or more.
+
+    A site's name is ``prefix`` and the number in the column ``site``, which ends at a colon if there is one.
+    """
+    rows = _follow(recipe).dropna(subset=recipe["site"])
+    numbers = rows.pop(recipe["site"]).astype(str).str.partition(":")[0].astype(float)
+    rows.insert(0, "site", [f"{recipe['prefix']}{number:g}" for number in numbers])
+    sizes = numbers.groupby(numbers).size()
+    chosen = np.random.default_rng(0).permutation(sizes.index[sizes >= 25].to_numpy())[:40]
+    return shuffled(rows[numbers.isin(chosen)]).groupby("site").head(60)
