@@ -39,31 +39,36 @@ def _take_step(rows: pd.DataFrame, step: str, dropped: list[str]) -> pd.DataFram
     return rows.query(step)
 
 
-def _follow(recipe: Recipe) -> pd.DataFrame:
+def _subset(recipe: Recipe) -> pd.DataFrame:
     rows, dropped = original(recipe["package"], recipe["item"], recipe["read"]), recipe["dropped"].split()
     for step in filter(None, recipe["subset"].split(";")):
         rows = _take_step(rows, step.strip(), dropped)
-    return with_labels(rows.drop(columns=dropped), recipe["outcome"], recipe["rule"])
+    return rows.drop(columns=dropped)
+
+
+def _labelled(rows: pd.DataFrame, recipe: Recipe) -> pd.DataFrame:
+    return with_labels(rows, recipe["outcome"], recipe["rule"])
 
 
 def single_table(recipe: Recipe) -> pd.DataFrame:
     """At most 1,500 random rows."""
-    return shuffled(_follow(recipe)).head(1500)
+    return shuffled(_labelled(_subset(recipe), recipe)).head(1500)
 
 
 def related_table(recipe: Recipe) -> pd.DataFrame:
     """At most 800 random rows."""
-    return shuffled(_follow(recipe)).head(800)
+    return shuffled(_labelled(_subset(recipe), recipe)).head(800)
 
 
 def site_table(recipe: Recipe) -> pd.DataFrame:
     """At most 60 random rows of each of at most 40 random sites that have 25 rows or more.
 
     A site's name is ``prefix`` and the number in the column ``site``, which ends at a colon if there is one.
+    The labels are made last, so a median is that of the rows kept.
     """
-    rows = _follow(recipe).dropna(subset=recipe["site"])
+    rows = _subset(recipe).dropna(subset=[recipe["site"], recipe["outcome"]])
     numbers = rows.pop(recipe["site"]).astype(str).str.partition(":")[0].astype(float)
     rows.insert(0, "site", [f"{recipe['prefix']}{number:g}" for number in numbers])
     sizes = numbers.groupby(numbers).size()
     chosen = np.random.default_rng(0).permutation(sizes.index[sizes >= 25].to_numpy())[:40]
-    return shuffled(rows[numbers.isin(chosen)]).groupby("site").head(60)
+    return _labelled(shuffled(rows[numbers.isin(chosen)]).groupby("site").head(60), recipe)

@@ -15,6 +15,7 @@ _BUILDERS = {
     "related": _recipes.related_table,
     "sites": _recipes.site_table,
 }
+_FLOAT_FORMATS = {"corpus": None, "wide": "%.4g", "related": "%.10g", "sites": "%.10g"}
 
 
 def _stored(collection: str, name: str) -> Path | None:
@@ -30,8 +31,7 @@ def _rebuilt(collection: str, name: str) -> io.StringIO:
     if name not in recipes:
         raise ValueError(f"There is no table {name!r} in {collection}. Choose from: {', '.join(recipes)}.")
     rows = _BUILDERS[collection](recipes[name])
-    digits = "%.10g" if collection in ("related", "sites") else None
-    return io.StringIO(rows.to_csv(index=False, float_format=digits))
+    return io.StringIO(rows.to_csv(index=False, float_format=_FLOAT_FORMATS[collection]))
 
 
 def table(collection: str, name: str) -> tuple[pd.DataFrame, np.ndarray]:
