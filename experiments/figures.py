@@ -18,7 +18,9 @@ MARKERS = "osD^vPX*<"
 
 
 @contextmanager
-def panels(path: Path, count: int, title: str, columns: int = 3, sharey: bool = False) -> Iterator[list[Any]]:
+def panels(
+    path: Path, count: int, title: str, columns: int = 3, sharey: bool = False, dpi: int = 100
+) -> Iterator[list[Any]]:
     """Give ``count`` axes to draw on, add one legend for those without their own, and save a PNG."""
     columns = min(columns, count)
     rows = -(-count // columns)
@@ -38,7 +40,7 @@ def panels(path: Path, count: int, title: str, columns: int = 3, sharey: bool = 
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=across, frameon=False)
     figure.suptitle(title)
     with atomic_write(path) as stream:
-        figure.savefig(stream, format="png", dpi=100)
+        figure.savefig(stream, format="png", dpi=dpi)
 
 
 def curves(

@@ -1,6 +1,6 @@
 """The results of the accuracy experiment as Markdown tables."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import pandas as pd
 from experiments.accuracy import _default, _harm
 from experiments.accuracy._default import DEFAULT
 from experiments.accuracy._differences import CELL, best_peer, by_problem, differences, mean_and_error
+from experiments.markdown import section
 from experiments.runner import Row
 
 _DIGITS = {"auc": 2, "log_loss": 3, "coverage": 1, "width": 2}
@@ -106,29 +107,21 @@ def _coverage(table: pd.DataFrame) -> Iterator[Row]:
         }
 
 
-def _section(title: str, rows: Iterable[Row]) -> str:
-    frame = pd.DataFrame(rows).fillna("").astype(str)
-    lines = [frame.columns, ["---"] * frame.shape[1], *frame.to_numpy()]
-    return f"## {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines) if len(frame) else ""
-
-
 def _sections(table: pd.DataFrame) -> Iterator[str]:
     known = table["suite"] == "known"
     scored = table[~known]
     if len(scored):
-        yield _section("The default, less the best peer of the suite", against_best_peer(scored))
-        yield _section("One fit, less another", _comparisons(scored))
-        yield _section(
-            "A table with no labels: log-loss less that of predicting 0.5", _without_labels(scored)
-        )
+        yield section("The default, less the best peer of the suite", against_best_peer(scored))
+        yield section("One fit, less another", _comparisons(scored))
+        yield section("A table with no labels: log-loss less that of predicting 0.5", _without_labels(scored))
         methods = scored[scored["peer"] | scored["method"].isin([DEFAULT, _default.ALONE])]
         for suites in ("AB", "DH", "EF"):
             some = methods[methods["suite"].isin(list(suites))]
-            yield _section("Mean AUC, by suite (labels)", _means(some, "auc"))
-            yield _section("Mean log-loss, by suite (labels)", _means(some, "log_loss"))
-        yield _section("The default, less the best peer of each problem", _against_own_best_peer(scored))
+            yield section("Mean AUC, by suite (labels)", _means(some, "auc"))
+            yield section("Mean log-loss, by suite (labels)", _means(some, "log_loss"))
+        yield section("The default, less the best peer of each problem", _against_own_best_peer(scored))
     if known.any():
-        yield _section("Coverage of the 90% intervals in percent (mean width)", _coverage(table[known]))
+        yield section("Coverage of the 90% intervals in percent (mean width)", _coverage(table[known]))
 
 
 def markdown(table: pd.DataFrame) -> str:
