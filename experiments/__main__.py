@@ -17,6 +17,7 @@ EXPERIMENTS = {
     "bound": "the paper's Theorem 1: the estimation error beside its bound",
     "recovery": "recovery of a known sparse model by each training mode",
     "accuracy": "the default classifier against its peers on suites of problems",
+    "leads": "the default's lead over its best peer on the tables of the corpus",
     "matching": "precision, recall and calibration of the columns matched between tables",
     "office": "ten classes across image features on Office-Caltech",
     "speed": "time and memory against baselines",
@@ -50,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         module.main(Run(options.name, options.quick, options.output, options.seed, options.fresh, options))
-    except (UsageError, OSError) as error:
+    except (UsageError, OSError, ImportError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

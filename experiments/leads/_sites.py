@@ -1,0 +1,62 @@
+"""The work on tables with many sites."""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import LogisticRegression
+
+from experiments import corpus
+from experiments.baselines import standardise
+from experiments.leads._columns import on_scores
+from experiments.leads._scores import DEFAULT, SITES_IGNORED, TableSplit
+from experiments.peers import fit_mixed_probit, forest
+from experiments.runner import Row
+from lpm_torch import LPMClassifier
+
+_load = cache(corpus.load_sites)
+
+
+def _sites(X: pd.DataFrame) -> np.ndarray:
+    return X["site"].to_numpy(str)
+
+
+def draw(problem: str, labels: str, split: int, rng: np.random.Generator) -> TableSplit:
+    """Label some rows at every other site, in a random order of the sites."""
+    X, truth = _load(problem)
+    sites, known = _sites(X), np.zeros(len(truth), dtype=bool)
+    for site in rng.permutation(np.unique(sites))[::2]:
+        known[rng.permutation(np.flatnonzero(sites == site))[: int(labels.split()[0])]] = True
+    return TableSplit(X, truth, known)
+
+
+def default(split: TableSplit, classifier: Callable[..., LPMClassifier]) -> Iterator[Row]:
+    """The default with the sites, and for reference without them."""
+    X, features = split.X, split.X.drop(columns="site")
+    yield split.score_with_loss(DEFAULT, classifier(domain="site").fit(X, split.shown).predict_proba(X))
+    yield split.score_with_loss(
+        SITES_IGNORED, classifier().fit(features, split.shown).predict_proba(features)
+    )
+
+
+def _mixed_probit(split: TableSplit) -> np.ndarray:
+    """A random intercept for each site. Where the fit gives no probability, it counts as a half."""
+    sites, known = _sites(split.X), split.known
+    columns = standardise(
+        pd.get_dummies(split.X.drop(columns="site"), drop_first=True).astype(float)
+    ).to_numpy()
+    design = np.column_stack([np.ones(len(columns)), columns[:, columns[known].std(axis=0) > 1e-9]])
+    model = fit_mixed_probit(design[known], sites[known], split.truth[known])
+    risks = model.predict(X_pred=design, group_data_pred=sites, predict_response=True)["mu"]
+    return np.nan_to_num(np.column_stack([1 - risks, risks]), nan=0.5)
+
+
+def peers(split: TableSplit) -> Iterator[Row]:
+    """A regression and a forest on the scores and an indicator of each site, and a mixed model."""
+    columns = np.hstack(
+        [on_scores(split.X.drop(columns="site")), pd.get_dummies(_sites(split.X), dtype=float)]
+    )
+    yield split.score_with_loss("pooled logistic", split.predict(LogisticRegression(C=0.3), columns))
+    yield split.score_with_loss("random forest", split.predict(forest(), columns))
+    yield split.score_with_loss("mixed probit", _mixed_probit(split))
