@@ -12,6 +12,7 @@ import lightning as L
 from torch import Tensor
 
 from lpm_torch.lightning._descent import MiniBatchRun, finetunes
+from lpm_torch.lightning._job import Job
 from lpm_torch.nn._parts import Parts
 
 _ENOUGH_ROWS = 16  # a smaller batch takes part of its mean and variance from the batches before it
@@ -20,21 +21,21 @@ _ENOUGH_ROWS = 16  # a smaller batch takes part of its mean and variance from th
 class BackboneRun(MiniBatchRun):
     """Mini-batches through backbones, each of which may be frozen or unfrozen at any time."""
 
-    def begin(self, state: Mapping[str, Any] | None) -> None:
-        self._fingerprint = self.task.backbones.fingerprint()
+    def begin(self, job: Job) -> None:
+        self._fingerprint = job.backbones.fingerprint()
         self._moments: dict[str, tuple[Tensor, Tensor]] = {}
         self._swapped = False  # whether the networks may hold other weights than those of the last step
-        super().begin(state)
+        super().begin(job)
         self._fit_head_for_networks()
 
     def _fit_head_for_networks(self) -> None:
         """A head that is no part of ℓ must still say what the labels ask of the features."""
-        if self.task.backbones.trained() and not self.task.model.head.likelihood_parameters():
+        if self.job.backbones.trained() and not self.job.model.head.likelihood_parameters():
             self.solver.finalize()
 
     def _read_features(self) -> None:
         """Read the rows again, if the networks have changed."""
-        backbones = self.task.backbones
+        backbones = self.job.backbones
         self.collective.broadcast(backbones.buffers())
         if backbones.fingerprint() != self._fingerprint:
             self._fingerprint, self._moments = backbones.fingerprint(), {}
@@ -55,13 +56,13 @@ class BackboneRun(MiniBatchRun):
 
     def _standardized(self, features: Tensor, domain: str) -> Tensor:
         """The features, moved to the mean and variance that the model expects."""
-        parts = Parts(self.task.model)
+        parts = Parts(self.job.model)
         if not parts.options.standardize:
             raise ValueError(
                 "A trained backbone keeps changing its units. Build the model with standardize=True."
             )
         features = features.to(parts.factors.working_dtype)
-        center, scale = (t.to(features) for t in self.task.model.standardization(domain))
+        center, scale = (t.to(features) for t in self.job.model.standardization(domain))
         mean, variance = self._moments.get(domain, (center, scale.square()))
         share = min(len(features) / _ENOUGH_ROWS, 1.0)
         mean = mean.lerp(features.mean(0), share)
@@ -70,7 +71,7 @@ class BackboneRun(MiniBatchRun):
         return center + scale * (features - mean) * (variance + 1e-6 * scale.square() + 1e-30).rsqrt()
 
     def training_step(self, batch: Any) -> Tensor:
-        backbones, chunks = self.task.backbones, self._chunks(batch)
+        backbones, chunks = self.job.backbones, self._chunks(batch)
         trained = backbones.trained()
         self.solver.rows_move = bool(trained)
         for domain, chunk in chunks.items():
@@ -82,7 +83,7 @@ class BackboneRun(MiniBatchRun):
 
     def _last_record(self) -> Mapping[str, float]:
         self._read_features()
-        if not self.task.backbones.trained():
+        if not self.job.backbones.trained():
             return super()._last_record()
         record = self.solver.step()  # of other rows than the last one, so it cannot tell of a plateau
         self._fit_head_for_networks()
@@ -92,7 +93,7 @@ class BackboneRun(MiniBatchRun):
         return super()._done() and not self._may_train()
 
     def _remedy(self) -> str | None:
-        return None if self.task.backbones.trained() else super()._remedy()
+        return None if self.job.backbones.trained() else super()._remedy()
 
     def _may_train(self) -> bool:
-        return bool(self.task.backbones.trained()) or finetunes(self.trainer)
+        return bool(self.job.backbones.trained()) or finetunes(self.trainer)

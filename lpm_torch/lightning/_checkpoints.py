@@ -5,10 +5,11 @@ import copy
 import enum
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+import lightning as L
 import numpy as np
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -17,11 +18,11 @@ from torch import Tensor, nn
 from lpm_torch import _checkpoint
 from lpm_torch._checks import listing
 from lpm_torch.lightning._internals import count_steps_as_automatic
+from lpm_torch.lightning._job import ResumeState
+from lpm_torch.lightning._run import Run
+from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._parts import Parts
 from lpm_torch.solvers._settings import Settings
-
-if TYPE_CHECKING:
-    from lpm_torch.lightning._task import LitLPM
 
 _PLAIN = (str, bytes, bool, int, float, complex, type(None), Tensor, torch.dtype, torch.device)
 
@@ -101,54 +102,69 @@ def take_saved_dtypes(module: nn.Module, state: Mapping[str, Tensor], prefix: st
             child.to(first.dtype)
 
 
-def complete(task: "LitLPM", checkpoint: dict[str, Any]) -> None:
+def complete(
+    checkpoint: dict[str, Any],
+    task: L.LightningModule,
+    model: LatentProbitModel,
+    run: Run | None,
+    resume: ResumeState,
+) -> None:
     """Put the final form of the weights into a Trainer's checkpoint, and add the ``lpm`` entry."""
-    run = task._run
     averaged = "current_model_state" in checkpoint  # then a callback has put its average in state_dict
     if run is not None and task.trainer.interrupted:
         run.interrupt()
     if run is None or not run.running:
         final = task.state_dict()  # after a fit, the average if there is one
     elif averaged:
-        task._solver_state = run.solver.state()
+        resume.solver = run.solver.state()
         with holding(task, checkpoint["state_dict"]):
             run.finalize()
             final = copy.deepcopy(task.state_dict())
     else:
         run.finalize()
-        task._solver_state, final = run.solver.state(), task.state_dict()
+        resume.solver, final = run.solver.state(), task.state_dict()
     checkpoint["state_dict"].update({key: final[key] for key in final.keys() & checkpoint["state_dict"]})
     for key in ("hyper_parameters", "datamodule_hyper_parameters"):
         if key in checkpoint:
             checkpoint[key] = plain_hyperparameters(checkpoint[key])
     checkpoint.pop("hparams_type", None)
     checkpoint["lpm"] = {
-        **_checkpoint.header(Parts(task.model).arguments()),
-        "solver": task._solver_state,
-        "steps": task._step_kind,
+        **_checkpoint.header(Parts(model).arguments()),
+        "solver": resume.solver,
+        "steps": resume.steps,
     }
 
 
-def prepare(task: "LitLPM", checkpoint: dict[str, Any]) -> None:
+def prepare(
+    checkpoint: dict[str, Any],
+    task: L.LightningModule,
+    backbones: Collection[str],
+    run: Run | None,
+    resume: ResumeState,
+) -> None:
     """Make the task ready for a checkpoint, and take out of that what does not fit the coming run."""
     _checkpoint.check(checkpoint)
     entry, state = checkpoint["lpm"], checkpoint["state_dict"]
     saved = {key.split(".")[1] for key in state if key.startswith("backbones.")}
-    if absent := sorted(saved.difference(task.backbones)):
+    if absent := sorted(saved.difference(backbones)):
         raise ValueError(
             f"The checkpoint holds the weights of a backbone for {listing(absent)}. Give networks of the same "
             "build, as backbones={domain: network}, or read the model alone with LatentProbitModel.load."
         )
     take_saved_dtypes(task, state)
-    task._solver_state, task._resuming = entry.get("solver"), True
+    resume.solver, resume.loaded = entry.get("solver"), True
     count_steps_as_automatic(checkpoint)
-    if task._run is not None and "optimizer_states" in checkpoint and not _same_optimizer(task, entry):
+    if (
+        run is not None
+        and "optimizer_states" in checkpoint
+        and not _same_optimizer(entry, resume.steps, task.hparams)
+    ):
         checkpoint["optimizer_states"], checkpoint["lr_schedulers"] = [], []
 
 
-def _same_optimizer(task: "LitLPM", entry: Mapping[str, Any]) -> bool:
+def _same_optimizer(entry: Mapping[str, Any], steps: str | None, options: Mapping[str, Any]) -> bool:
     """Whether the saved optimiser state is that of the coming run. Format 1 has only a placeholder's."""
     solver = entry.get("solver")
-    if entry.get("steps") != task._step_kind:
+    if entry.get("steps") != steps:
         return False
-    return solver is None or Settings.of(task.hparams).continue_from(solver["settings"])
+    return solver is None or Settings.of(options).continue_from(solver["settings"])

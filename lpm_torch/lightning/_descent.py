@@ -11,11 +11,11 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from lpm_torch.data._chunks import Chunk, count_rows, unpack_domains
+from lpm_torch.lightning._job import Job
 from lpm_torch.lightning._run import Run
 from lpm_torch.optim import ProximalAdam, ProximalGradient
 from lpm_torch.solvers._loss import FullBatchLoss, Loss, MiniBatchLoss
 from lpm_torch.solvers._objective import trained_parameters
-from lpm_torch.solvers._settings import Settings
 
 MINI_BATCH_LR = 0.03
 _NETWORK_LR = 1e-3  # Adam's usual rate, for the parameters outside the model
@@ -33,23 +33,23 @@ class GradientRun(Run):
     solver: Loss
     _default: Optimizer | None = None  # unless a subclass has replaced it
 
-    def _new_optimizer(self, groups: list[dict[str, Any]]) -> Optimizer:
+    def _new_optimizer(self, groups: list[dict[str, Any]], lr: float | None) -> Optimizer:
         raise NotImplementedError
 
-    def optimizer(self) -> Optimizer:
+    def optimizer(self, job: Job) -> Optimizer:
         """A group for each of the model's tensors, since its ``l1`` and ``scale`` have that tensor's shape."""
-        task = self.task
         names: dict[Tensor, str] = {
-            parameter: name.rpartition(".")[2] for name, parameter in task.model.named_parameters()
+            parameter: name.rpartition(".")[2] for name, parameter in job.model.named_parameters()
         }
         groups: list[dict[str, Any]] = [
-            {"params": [p], "name": names[p]} for p in trained_parameters(task.model)
+            {"params": [p], "name": names[p]} for p in trained_parameters(job.model)
         ]
-        groups.append({"params": [p for p in task.parameters() if p not in names], "name": "networks"})
+        others = [p for p in self.trainer.lightning_module.parameters() if p not in names]
+        groups.append({"params": others, "name": "networks"})
         if finetunes(self.trainer):
             for group in groups:  # it adds a parameter when it unfreezes it
                 group["params"] = [p for p in group["params"] if p.requires_grad]
-        self._default = self._new_optimizer([group for group in groups if group["params"]])
+        self._default = self._new_optimizer([group for group in groups if group["params"]], job.settings.lr)
         return self._default
 
     def _own_groups(self) -> Iterator[tuple[int, dict[str, Any]]]:
@@ -63,8 +63,8 @@ class GradientRun(Run):
         for place, group in self._own_groups():
             group[name] = values[place].to(group["params"][0].dtype).to(group["params"][0].device)
 
-    def begin(self, state: Mapping[str, Any] | None) -> None:
-        super().begin(state)
+    def begin(self, job: Job) -> None:
+        super().begin(job)
         self._adopt_format_1_state()
 
     def _adopt_format_1_state(self) -> None:
@@ -139,11 +139,11 @@ def penalised_gradients(optimizer: Optimizer) -> Iterator[None]:
 class FullBatchRun(GradientRun):
     """One accelerated proximal step an epoch, on all rows."""
 
-    def _solver_type(self, settings: Settings) -> type[Loss]:
+    def _solver_type(self) -> type[Loss]:
         return FullBatchLoss
 
-    def _new_optimizer(self, groups: list[dict[str, Any]]) -> Optimizer:
-        return ProximalGradient(groups, self.task.hparams["lr"] or 1.0)
+    def _new_optimizer(self, groups: list[dict[str, Any]], lr: float | None) -> Optimizer:
+        return ProximalGradient(groups, lr or 1.0)
 
     def training_step(self, batch: Any) -> Tensor:
         return self._loss({})
@@ -155,22 +155,22 @@ class MiniBatchRun(GradientRun):
     mini_batches = True
     solver: MiniBatchLoss
 
-    def _solver_type(self, settings: Settings) -> type[Loss]:
+    def _solver_type(self) -> type[Loss]:
         return MiniBatchLoss
 
-    def _new_optimizer(self, groups: list[dict[str, Any]]) -> Optimizer:
-        lr = self.task.hparams["lr"] or MINI_BATCH_LR
+    def _new_optimizer(self, groups: list[dict[str, Any]], lr: float | None) -> Optimizer:
+        lr = lr or MINI_BATCH_LR
         for group in groups:
             group["lr"] = min(lr, _NETWORK_LR) if group["name"] == "networks" else lr
         return ProximalAdam(groups, lr)
 
-    def begin(self, state: Mapping[str, Any] | None) -> None:
-        super().begin(state)
+    def begin(self, job: Job) -> None:
+        super().begin(job)
         for _, group in self._own_groups():
             group["eps"] = 1e-8 / self.solver.rows  # the loss is a mean, so a small table has small gradients
 
     def _chunks(self, batch: Any) -> dict[str, Chunk]:
-        chunks = unpack_domains(batch, self.task.model.domains).items()
+        chunks = unpack_domains(batch, self.job.model.domains).items()
         return {name: chunk for name, chunk in chunks if count_rows(chunk.x) and name in self.solver.domains}
 
     def training_step(self, batch: Any) -> Tensor:

@@ -54,9 +54,9 @@ class _Repeat:
         yield self._batch()
 
 
-def overrides_batch_hooks(task: L.LightningModule) -> bool:
+def overrides_batch_hooks(trainer: L.Trainer) -> bool:
     """Whether the task or its data module changes batches on their way to a step."""
-    selector = task.trainer._data_connector._datahook_selector
+    selector = trainer._data_connector._datahook_selector
     assert selector is not None
     return any(
         getattr(getattr(selector.get_instance(hook), hook), "__func__", None)
@@ -65,10 +65,10 @@ def overrides_batch_hooks(task: L.LightningModule) -> bool:
     )
 
 
-def apply_batch_hooks(task: L.LightningModule, batch: Any) -> Any:
+def apply_batch_hooks(trainer: L.Trainer, batch: Any) -> Any:
     """The batch as ``training_step`` would get it."""
-    batch = task._on_before_batch_transfer(task.trainer.precision_plugin.convert_input(batch))
-    return task.trainer.strategy.batch_to_device(batch)
+    batch = trainer.lightning_module._on_before_batch_transfer(trainer.precision_plugin.convert_input(batch))
+    return trainer.strategy.batch_to_device(batch)
 
 
 def averaged_modules(trainer: L.Trainer) -> Iterator[nn.Module]:

@@ -4,7 +4,9 @@ import copy
 import math
 from collections.abc import Iterator, Mapping
 from itertools import chain, islice, zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import lightning as L
 
 from lpm_torch.data._chunks import Chunk, count_rows, unpack_domains
 from lpm_torch.data._loaders import Pass, length, one_pass, shuffles
@@ -12,9 +14,6 @@ from lpm_torch.data._sources import LoaderSource, Source
 from lpm_torch.lightning._backbones import Backbones
 from lpm_torch.lightning._batches import OrderedBatches, ShuffledBatches
 from lpm_torch.lightning._internals import apply_batch_hooks
-
-if TYPE_CHECKING:
-    from lpm_torch.lightning._task import LitLPM
 
 
 def _check_loaders(loaders: Any) -> None:
@@ -64,9 +63,11 @@ class _Stored(Source):
 class TrainingData:
     """The training loaders: the data module's, ``{domain: loader}``, or one loader of mixed batches."""
 
-    def __init__(self, task: "LitLPM", loaders: Any) -> None:
+    def __init__(
+        self, trainer: L.Trainer, loaders: Any, backbones: Backbones, domains: tuple[str, ...]
+    ) -> None:
         _check_loaders(loaders)
-        self._task, self._backbones, self._domains = task, task.backbones, task.model.domains
+        self._trainer, self._backbones, self._domains = trainer, backbones, domains
         self._module = loaders.ordered if isinstance(loaders, ShuffledBatches) else None
         self._loaders: Mapping[str | None, Any] = loaders if isinstance(loaders, Mapping) else {None: loaders}
         self._first_batch: Any = {}
@@ -91,7 +92,7 @@ class TrainingData:
 
     def _limit(self, loader: Any, mini_batches: bool) -> int | None:
         """How many of a loader's batches ``limit_train_batches`` lets a fit see, if not all."""
-        trainer, count = self._task.trainer, length(loader)
+        trainer, count = self._trainer, length(loader)
         limit = trainer.limit_train_batches
         if trainer.fast_dev_run and count is not None:  # type: ignore[attr-defined]
             return None  # one batch may lack a class
@@ -130,7 +131,7 @@ class TrainingData:
             batch = copy.deepcopy(latest.get(None, latest))  # a hook may work in place
             if number == 0:
                 self._first_batch = copy.deepcopy(batch)
-            for name, chunk in unpack_domains(apply_batch_hooks(self._task, batch), self._domains).items():
+            for name, chunk in unpack_domains(apply_batch_hooks(self._trainer, batch), self._domains).items():
                 if name in stored and (name in fresh or None in fresh):
                     stored[name].append(chunk._replace(x=self._backbones.features(chunk.x, name)))
         return {source.domain: source for source in stored.values()}

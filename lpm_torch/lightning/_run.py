@@ -2,8 +2,8 @@
 
 import contextlib
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import lightning as L
 import torch
@@ -13,38 +13,34 @@ from torch.optim import Optimizer
 
 from lpm_torch.data._sources import Source
 from lpm_torch.lightning import _internals
+from lpm_torch.lightning._job import Job
 from lpm_torch.lightning._refusals import refuse_outside_gradient_mode
 from lpm_torch.lightning._rows import TrainingData
 from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.solvers._collective import Collective
 from lpm_torch.solvers._fit import SOLVERS
-from lpm_torch.solvers._settings import Settings
 from lpm_torch.solvers._solver import Solver
-
-if TYPE_CHECKING:
-    from lpm_torch.lightning._task import LitLPM
 
 
 class Run(L.Callback):
     """What all modes share. As a callback it hears of exceptions, and acts before checkpoints are saved."""
 
-    mini_batches = (
-        False  # whether steps learn from Lightning's batches, and not from rows that were read before
-    )
+    mini_batches = False  # whether steps learn from Lightning's batches, and not from rows read before
+    job: Job  # these two are set by begin
     solver: Solver
 
-    def __init__(self, task: "LitLPM", loaders: _internals.TrainLoaders, data: TrainingData) -> None:
-        self.task, self.trainer = task, task.trainer
-        self._loaders, self.data = loaders, data
-        self.collective = Collective(self.trainer.global_rank, self.trainer.world_size, task.device)
+    def __init__(self, trainer: L.Trainer, loaders: _internals.TrainLoaders, data: TrainingData) -> None:
+        self.trainer, self._loaders, self.data = trainer, loaders, data
+        self.collective = Collective(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
         self.running = False
-        self._hooked = _internals.overrides_batch_hooks(task) or (
-            task._reads_batches() and not self.mini_batches
-        )
         self._rows_change = False  # whether later epochs may bring other rows
 
-    def attach(self) -> None:
-        """Join the Trainer's callbacks, after those that change weights and before those that save them."""
+    def attach(self, on_failure: Callable[[], None]) -> None:
+        """Join the Trainer's callbacks, after those that change weights and before those that save them.
+
+        Lightning skips ``teardown`` after an exception, so the run then calls ``on_failure``.
+        """
+        self._on_failure = on_failure
         others = [c for c in self.trainer.callbacks if not isinstance(c, Run)]  # type: ignore[attr-defined]
         self.trainer.callbacks = sorted([*others, self], key=lambda c: isinstance(c, Checkpoint))  # type: ignore[attr-defined]
         if not self.mini_batches:
@@ -53,7 +49,7 @@ class Run(L.Callback):
     def detach(self) -> None:
         self.trainer.callbacks = [c for c in self.trainer.callbacks if c is not self]  # type: ignore[attr-defined]
 
-    def optimizer(self) -> Optimizer:
+    def optimizer(self, job: Job) -> Optimizer:
         """What ``configure_optimizers`` returns."""
         raise NotImplementedError
 
@@ -61,27 +57,30 @@ class Run(L.Callback):
         """The loss for Lightning to call ``backward`` on."""
         raise NotImplementedError
 
-    def _solver_type(self, settings: Settings) -> type[Solver]:
-        return SOLVERS[settings.mode]
+    def _solver_type(self) -> type[Solver]:
+        return SOLVERS[self.job.settings.mode]
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[Mapping[str, Source]]:
         """The rows. Any randomness in them is the same on each rank and after a resume, and leaves no trace."""
+        hooked = _internals.overrides_batch_hooks(self.trainer) or (
+            self.job.own_training_step and not self.mini_batches
+        )
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(0)
-            yield self.data.sources(self.mini_batches, self._hooked)
+            yield self.data.sources(self.mini_batches, hooked)
 
-    def begin(self, state: Mapping[str, Any] | None) -> None:
-        """Read the rows, and start the model or carry on from ``state``."""
-        task, settings = self.task, Settings.of(self.task.hparams)
+    def begin(self, job: Job) -> None:
+        """Read the rows, and start the model or carry on from a checkpoint."""
+        self.job, state = job, job.resume.solver if job.resume.loaded else None
         _internals.stop_ddp_reduction(self.trainer)
         with self._reading() as sources:
-            solver = self._solver_type(settings)
-            self.solver = solver(task.model, sources, settings, task._label_map(), self.collective, state)
+            solver = self._solver_type()
+            self.solver = solver(job.model, sources, job.settings, job.label_map, self.collective, state)
         self.running = True
         for module in _internals.averaged_modules(self.trainer):  # copied before the data settled the shapes
             if isinstance(module, LatentProbitModel) and not module.fitted:
-                module.load_state_dict(task.model.state_dict())
+                module.load_state_dict(job.model.state_dict())
         if self.trainer.reload_dataloaders_every_n_epochs:  # type: ignore[attr-defined]
             self._rows_change = self.data.repeatable
             if not self.data.repeatable:
@@ -93,7 +92,7 @@ class Run(L.Callback):
         if self._rows_change and trainer.current_epoch - self._read_in_epoch >= every:
             self._read_in_epoch = trainer.current_epoch
             loaders = trainer.train_dataloader if self.mini_batches else self._loaders.fetch()
-            self.data = TrainingData(self.task, loaders)
+            self.data = TrainingData(trainer, loaders, self.job.backbones, self.job.model.domains)
             with self._reading() as sources:
                 self.solver.replace_rows(sources)
             if not self.mini_batches:
@@ -102,7 +101,7 @@ class Run(L.Callback):
     def on_train_batch_start(
         self, trainer: L.Trainer, task: L.LightningModule, batch: Any, index: int
     ) -> None:
-        if not self.mini_batches and self.task.backbones.trained():
+        if not self.mini_batches and self.job.backbones.trained():
             raise ValueError(
                 "A backbone was unfrozen in a fit that computed its features once. Use mode='gradient', and "
                 "unfreeze it before the fit or with a BaseFinetuning callback."
@@ -111,7 +110,7 @@ class Run(L.Callback):
     def _end_epoch(self, record: Mapping[str, float]) -> None:
         trainer = self.trainer
         for name, value in record.items():
-            self.task._log(name, value, prog_bar=True)
+            self.job.log(name, value)
         trainer.should_stop |= self._done()
         if trainer.should_stop or trainer.current_epoch + 1 == trainer.max_epochs or self._watched():
             self.finalize()
@@ -119,12 +118,12 @@ class Run(L.Callback):
     def _watched(self) -> bool:
         """Whether the user's own code may use the model between epochs, and so needs its head fitted."""
         hooks = ("on_train_epoch_start", "on_train_epoch_end", "on_train_batch_start", "on_train_batch_end")
-        owners = [self.task, *self.trainer.callbacks]  # type: ignore[attr-defined]
+        owners = [self.trainer.lightning_module, *self.trainer.callbacks]  # type: ignore[attr-defined]
         modules = (getattr(getattr(owner, hook), "__module__", "") for owner in owners for hook in hooks)
         return any(module.partition(".")[0] not in ("lightning", "lpm_torch") for module in modules)
 
     def _out_of_iterations(self) -> bool:
-        return len(self.task.model.history) >= self.task._max_iter
+        return len(self.job.model.history) >= self.job.max_iter
 
     def _done(self) -> bool:
         return self._out_of_iterations() or (self.solver.converged and not self._rows_change)
@@ -142,14 +141,14 @@ class Run(L.Callback):
         return "Raise max_iter" if self._out_of_iterations() else "Raise max_epochs"
 
     def on_train_end(self, trainer: L.Trainer, task: L.LightningModule) -> None:
-        if not self.task.model.history:  # stopped within the first epoch
+        if not self.job.model.history:  # stopped within the first epoch
             self.solver.record()
         self.finalize()
         self.solver.finish(self._remedy())
         self._stop()
 
     def _stop(self) -> None:
-        self.running, self.task._solver_state = False, self.solver.state()
+        self.running, self.job.resume.solver = False, self.solver.state()
 
     def interrupt(self) -> None:
         """Leave a usable model at the last whole step."""
@@ -160,22 +159,22 @@ class Run(L.Callback):
 
     def on_exception(self, trainer: L.Trainer, task: L.LightningModule, exception: BaseException) -> None:
         self.interrupt()
-        self.task._end_run()
+        self._on_failure()
 
 
 class IterationRun(Run):
     """EM or L-BFGS. An epoch is one iteration, and Lightning's optimiser only counts them."""
 
-    def optimizer(self) -> Optimizer:
-        self._counter = torch.zeros((), device=self.task.device, requires_grad=True)
+    def optimizer(self, job: Job) -> Optimizer:
+        self._counter = torch.zeros((), device=self.trainer.strategy.root_device, requires_grad=True)
         return torch.optim.SGD([self._counter], lr=0.0)
 
-    def begin(self, state: Mapping[str, Any] | None) -> None:
+    def begin(self, job: Job) -> None:
         groups = [group for optimizer in self.trainer.optimizers for group in optimizer.param_groups]
         stepped = {id(parameter) for group in groups for parameter in group["params"]}
         if self.trainer.lr_scheduler_configs or stepped != {id(getattr(self, "_counter", None))}:
-            refuse_outside_gradient_mode("An optimiser or scheduler of your own", self.task.hparams["mode"])
-        super().begin(state)
+            refuse_outside_gradient_mode("An optimiser or scheduler of your own", job.settings.mode)
+        super().begin(job)
 
     def training_step(self, batch: Any) -> Tensor:
         self.solver.read_parameters()

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Self
 
 import lightning as L
@@ -19,6 +20,7 @@ from lpm_torch.lightning._backbones import Backbones
 from lpm_torch.lightning._datamodule import MultiDomainDataModule
 from lpm_torch.lightning._descent import MINI_BATCH_LR, penalised_gradients
 from lpm_torch.lightning._evaluation import EvaluationLoaders
+from lpm_torch.lightning._job import Job, ResumeState
 from lpm_torch.lightning._metrics import DomainMetrics
 from lpm_torch.lightning._modes import choose_run
 from lpm_torch.lightning._run import Run
@@ -77,11 +79,7 @@ class LitLPM(L.LightningModule):
         self.save_hyperparameters(dict(vars(Settings(mode, transform_l1, head_l1, tol, lr))))
         self._max_iter = math.inf
         self._run: Run | None = None
-        self._solver_state: dict[str, Any] | None = None  # of the last fit, or of the run being resumed
-        self._step_kind: str | None = (
-            None  # of the last fit: it says which optimiser a checkpoint's state is for
-        )
-        self._resuming = False
+        self._resume = ResumeState()
         self._metrics: dict[str, DomainMetrics] = defaultdict(DomainMetrics)
 
     @classmethod
@@ -143,7 +141,7 @@ class LitLPM(L.LightningModule):
 
     def setup(self, stage: str) -> None:
         self._end_run()  # in case an error cut the last one short
-        self._resuming = False
+        self._resume.loaded = False
         strategy = self.trainer.strategy
         if type(strategy.checkpoint_io) is TorchCheckpointIO:  # no hook comes before ckpt_path is unpickled
             strategy.checkpoint_io = _checkpoints.CheckedIO()
@@ -155,11 +153,25 @@ class LitLPM(L.LightningModule):
     def teardown(self, stage: str) -> None:
         self._end_run()
 
+    def _job(self) -> Job:
+        settings = Settings.of(self.hparams)
+        return Job(
+            model=self.model,
+            backbones=self.backbones,
+            settings=settings,
+            max_iter=self._max_iter,
+            label_map=self._label_map(),
+            resume=self._resume,
+            log=partial(self._log, prog_bar=True),
+            own_training_step=settings.mode == "gradient"
+            and type(self).training_step is not LitLPM.training_step,
+        )
+
     def _current_run(self) -> Run:
         if self._run is None:
-            self._run = choose_run(self)
-            self._run.attach()
-            self._step_kind = "mini-batch" if self._run.mini_batches else "full"
+            self._run = choose_run(self.trainer, self._job())
+            self._run.attach(on_failure=self._end_run)
+            self._resume.steps = "mini-batch" if self._run.mini_batches else "full"
         return self._run
 
     def _end_run(self) -> None:
@@ -169,10 +181,6 @@ class LitLPM(L.LightningModule):
         if isinstance(self.trainer.strategy.checkpoint_io, _checkpoints.CheckedIO):
             self.trainer.strategy.checkpoint_io = TorchCheckpointIO()
 
-    def _reads_batches(self) -> bool:
-        """Whether a subclass may do something of its own with a training batch."""
-        return self.hparams["mode"] == "gradient" and type(self).training_step is not LitLPM.training_step
-
     def configure_optimizers(self) -> Any:
         """In gradient mode ``ProximalGradient`` for a full batch, and ``ProximalAdam`` for mini-batches.
 
@@ -181,7 +189,7 @@ class LitLPM(L.LightningModule):
         """
         if self._trainer is None or self.trainer.state.status != "running":
             return ProximalAdam(self.parameters(), self.hparams["lr"] or MINI_BATCH_LR)
-        return self._current_run().optimizer()
+        return self._current_run().optimizer(self._job())
 
     def configure_gradient_clipping(
         self,
@@ -194,7 +202,7 @@ class LitLPM(L.LightningModule):
                 self.clip_gradients(optimizer, gradient_clip_val, gradient_clip_algorithm)
 
     def on_train_start(self) -> None:
-        self._current_run().begin(self._solver_state if self._resuming else None)
+        self._current_run().begin(self._job())
 
     @torch.compiler.disable
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
@@ -252,10 +260,10 @@ class LitLPM(L.LightningModule):
     # Checkpoints
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        _checkpoints.complete(self, checkpoint)
+        _checkpoints.complete(checkpoint, self, self.model, self._run, self._resume)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        _checkpoints.prepare(self, checkpoint)
+        _checkpoints.prepare(checkpoint, self, list(self.backbones), self._run, self._resume)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
