@@ -18,6 +18,7 @@ from lpm_torch.nn._factors import Belief
 from lpm_torch.nn._layout import Columns, Layout, Tie
 from lpm_torch.nn._options import Options
 from lpm_torch.nn._parts import mark_stacked
+from lpm_torch.nn._precision import warn_of_rounding
 from lpm_torch.nn._scoring import score_rows
 from lpm_torch.nn._set_parameters import set_known_parameters
 
@@ -119,6 +120,36 @@ class LatentProbitModel(ModelBase):
 
     def _scores(self, x: Any, domain: str) -> Tensor:
         return score_rows(self._factors, self.head, *self._rows(x, domain))
+
+    def to_tensor(self, frame: Any, domain: str) -> Tensor:
+        """Encode raw rows as the numbers that a DataLoader, :meth:`encoder` or an exported graph takes.
+
+        The model gives the same results for these as for ``frame``, up to their rounding. If that moves a cell
+        by over a thousandth of its column's standard deviation, as float32 does to times that are minutes
+        apart, a warning names the column.
+
+        Parameters
+        ----------
+        frame : frame, array or tensor
+            n raw rows. Text and dates need a model that was built from frames.
+        domain : str
+            The domain of the rows.
+
+        Returns
+        -------
+        Tensor of shape (n, D)
+            A copy on the model's device, in the order of :meth:`columns` and not standardised. Categories are
+            indicators, dates are days since 1970, and gaps and unseen categories are NaN. It has the model's
+            dtype, or float32 for a model in half precision, which could not tell 2021 from 2024.
+        """
+        rows, index = self._rows(frame, domain)
+        self._factors.has_gaps(rows, index)  # refuses an infinite cell, which an exported graph cannot do
+        dtype = torch.promote_types(self._factors.offset.dtype, torch.float32)
+        if dtype not in (rows.dtype, torch.float64):
+            known = domain in self._started and self._options.standardize
+            spread = self.standardization(domain)[1] if known else None
+            warn_of_rounding(rows, dtype, spread, domain, self._layout.headers(index))
+        return rows.to(dtype, copy=True, memory_format=torch.contiguous_format)
 
     def forward(self, x: Any, domain: str) -> Tensor:
         """The probit score ζ/√ρ: ``(n,)`` for two classes, else ``(n, classes)``, each against the rest."""
