@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -54,7 +54,7 @@ class Source:
             check_lengths(self.domain, rows, len(self.y))
 
 
-def refuse_empty(domain: str) -> None:
+def refuse_empty(domain: str) -> NoReturn:
     """Raise the error for a table without rows."""
     raise ValueError(f"Domain {domain!r} has no rows. Give it some, or leave it out of the model.")
 

@@ -1,20 +1,24 @@
 """Networks in front of some domains, which turn rows of any shape into the model's columns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch.utilities.seed import isolate_rng
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from lpm_torch._checks import listing
 from lpm_torch.data._arrays import is_frame
 from lpm_torch.data._chunks import count_rows, take_rows
+from lpm_torch.data._domains import by_domain
+from lpm_torch.data._sources import Source, refuse_empty
 from lpm_torch.nn._model import LatentProbitModel
 
 _ROWS = 256
+_TRIAL_ROWS = 7
 
 
 class Backbones(nn.ModuleDict):
@@ -22,19 +26,8 @@ class Backbones(nn.ModuleDict):
 
     def __init__(self, networks: Mapping[str, nn.Module], model: LatentProbitModel) -> None:
         super().__init__()
-        if not isinstance(networks, Mapping | nn.ModuleDict):
-            raise ValueError(f"backbones must be {{domain: torch module}}, not a {type(networks).__name__}.")
+        networks = _checked(networks, model.domains)
         for domain, network in networks.items():
-            if domain not in model.domains:
-                raise ValueError(
-                    f"backbones names the unknown domain {domain!r}. Use one of {listing(model.domains)}."
-                )
-            if not isinstance(network, nn.Module):
-                raise ValueError(
-                    f"The backbone of domain {domain!r} is a {type(network).__name__}. Give a torch module."
-                )
-            if "." in domain:
-                raise ValueError(f"torch allows no dot in a module's name. Rename the domain {domain!r}.")
             self._modules[domain] = network  # add_module would refuse a domain called "items" or "train"
         self._widths = {domain: model.width(domain) for domain in networks}
 
@@ -50,13 +43,10 @@ class Backbones(nn.ModuleDict):
         with _evaluating(network, domain not in self.trained()):
             features = network(_as_input(x, network))
         expected = (count_rows(x), self._widths[domain])
-        if not isinstance(features, Tensor) or features.ndim < 2 or features.flatten(1).shape != expected:
-            found = (
-                f"shape {tuple(features.shape)}" if isinstance(features, Tensor) else type(features).__name__
-            )
+        if _table_shape(features) != expected:
             raise ValueError(
-                f"The backbone of domain {domain!r} returned {found}, but the model takes a tensor of shape "
-                f"{expected}. Build the model with the backbone's number of outputs as that domain's width."
+                f"The backbone of domain {domain!r} returned {_describe(features)}, but the model takes a tensor of "
+                f"shape {expected}. Build the model with the backbone's number of outputs as that domain's width."
             )
         return features.flatten(1)
 
@@ -72,6 +62,74 @@ class Backbones(nn.ModuleDict):
     def fingerprint(self) -> list[float]:
         """Numbers that differ once the networks' weights or statistics have changed."""
         return [float(t.detach().float().norm()) for t in (*self.parameters(), *self.buffers())]
+
+
+def output_widths(networks: Mapping[str, nn.Module], sources: Mapping[str, Source]) -> dict[str, int]:
+    """Each network's number of features, from a trial on a few rows of its domain.
+
+    The networks and the random state stay as they were, except that lazy modules get their shapes.
+    """
+    networks = _checked(networks, sources)
+    with isolate_rng(include_cuda=torch.cuda.is_initialized()):  # starting CUDA would rule out forking
+        return {domain: _output_width(network, sources[domain]) for domain, network in networks.items()}
+
+
+def _output_width(network: nn.Module, source: Source) -> int:
+    domain, x = source.domain, _first_rows(source)
+    try:
+        with torch.no_grad(), _evaluating(network, True):
+            features = network(_as_input(x, network))
+    except Exception as error:
+        raise ValueError(
+            f"The backbone of domain {domain!r} failed on its first rows, of {_describe(x)} "
+            f"({type(error).__name__}: {error}). Give it rows of the shape and type that it takes. If a batch "
+            "hook converts them, move that into the network."
+        ) from error
+    rows, width = _table_shape(features) or (0, 0)
+    if rows != count_rows(x) or width == 0:
+        raise ValueError(
+            f"The backbone of domain {domain!r} returned {_describe(features)} for {count_rows(x)} rows. Make it "
+            "return one tensor of shape (rows, features)."
+        )
+    return width
+
+
+def _first_rows(source: Source) -> Any:
+    if not source.repeatable:
+        raise ValueError(
+            f"The rows of domain {source.domain!r} come from a generator, which a trial of its backbone would use "
+            "up. Give an iterable that can start again, such as a DataLoader."
+        )
+    for chunk in source.chunks(size=_TRIAL_ROWS):
+        if count_rows(chunk.x):
+            return take_rows(chunk.x, slice(_TRIAL_ROWS))
+    refuse_empty(source.domain)
+
+
+def _checked(networks: Mapping[str, nn.Module], domains: Collection[str]) -> dict[str, nn.Module]:
+    """The networks by the names of their domains."""
+    if not isinstance(networks, Mapping | nn.ModuleDict):
+        raise ValueError(f"backbones must be {{domain: torch module}}, not a {type(networks).__name__}.")
+    networks = by_domain(networks)
+    for domain, network in networks.items():
+        if domain not in domains:
+            raise ValueError(f"backbones names the unknown domain {domain!r}. Use one of {listing(domains)}.")
+        if not isinstance(network, nn.Module):
+            raise ValueError(
+                f"The backbone of domain {domain!r} is a {type(network).__name__}. Give a torch module."
+            )
+        if "." in domain:
+            raise ValueError(f"torch allows no dot in a module's name. Rename the domain {domain!r}.")
+    return networks
+
+
+def _table_shape(features: Any) -> tuple[int, ...] | None:
+    """The rows and columns of a network's output, or None if it has no such shape."""
+    return features.flatten(1).shape if isinstance(features, Tensor) and features.ndim > 1 else None
+
+
+def _describe(value: Any) -> str:
+    return f"shape {tuple(value.shape)}" if hasattr(value, "shape") else f"type {type(value).__name__}"
 
 
 @contextmanager

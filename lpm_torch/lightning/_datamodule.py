@@ -1,14 +1,15 @@
 """Tables of unequal size and different columns as one LightningDataModule."""
 
+import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning as L
 
 from lpm_torch import _checks
 from lpm_torch.data._domains import by_domain
 from lpm_torch.data._labels import LabelMap
-from lpm_torch.data._sources import WeightedSource, open_sources
+from lpm_torch.data._sources import Source, WeightedSource, open_sources
 from lpm_torch.lightning._batches import NoLoaders, OrderedBatches, ShuffledBatches
 
 
@@ -64,7 +65,7 @@ class MultiDomainDataModule(L.LightningDataModule):
         self.batch_size = None if batch_size is None else _checks.integer("batch_size", batch_size)
         self.label_map = label_map
         self._seed = _checks.integer("seed", seed, least=0)
-        self._given = X, y or {}
+        self._given = _named(X), _named(y or {})
         self._tables = {"train": open_sources(_named(X), _named(y), label_map)}
         self._tables["predict"] = dict(self._tables["train"])
         if sample_weight is not None:
@@ -111,3 +112,35 @@ class MultiDomainDataModule(L.LightningDataModule):
 
     def predict_dataloader(self) -> OrderedBatches:
         return self._ordered("predict")
+
+
+class TrainingTables(NamedTuple):
+    """A data module's training tables by domain: as they were given, and opened for reading."""
+
+    X: Mapping[str, Any]
+    y: Mapping[str, Any]
+    sources: Mapping[str, Source]
+
+
+def training_tables(data: MultiDomainDataModule) -> TrainingTables:
+    """The training tables. A data module that has none yet is first prepared and set up, as by a Trainer."""
+    if not isinstance(data, MultiDomainDataModule):
+        raise ValueError(f"data must be a MultiDomainDataModule, not a {type(data).__name__}.")
+    if not hasattr(data, "_tables"):
+        if _prepares(data):
+            data.prepare_data()
+        data.setup(stage="fit")
+    if not hasattr(data, "_tables"):
+        raise ValueError(
+            f"{type(data).__name__} has no tables, even after setup('fit'). Call super().__init__(X, y) in its "
+            "__init__ or in its setup."
+        )
+    return TrainingTables(*data._given, data._tables["train"])
+
+
+def _prepares(data: L.LightningDataModule) -> bool:
+    """Whether ``prepare_data`` is for this process. With no Trainer yet, only the launcher's variables say."""
+    ranks = ["LOCAL_RANK", "SLURM_LOCALID"]
+    if not getattr(data, "prepare_data_per_node", True):
+        ranks += ["NODE_RANK", "GROUP_RANK", "SLURM_NODEID"]
+    return all(os.environ.get(name, "0") == "0" for name in ranks)

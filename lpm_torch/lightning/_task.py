@@ -13,17 +13,19 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lpm_torch import _checkpoint, _checks
+from lpm_torch.data._inputs import Inputs
 from lpm_torch.data._labels import LabelMap, encode_labels
 from lpm_torch.functional._probit import class_log_probabilities
 from lpm_torch.lightning import _checkpoints
-from lpm_torch.lightning._backbones import Backbones
-from lpm_torch.lightning._datamodule import MultiDomainDataModule
+from lpm_torch.lightning._backbones import Backbones, output_widths
+from lpm_torch.lightning._datamodule import MultiDomainDataModule, training_tables
 from lpm_torch.lightning._descent import MINI_BATCH_LR, penalised_gradients
 from lpm_torch.lightning._evaluation import EvaluationLoaders
 from lpm_torch.lightning._job import Job, ResumeState
 from lpm_torch.lightning._metrics import DomainMetrics
 from lpm_torch.lightning._modes import choose_run
 from lpm_torch.lightning._run import Run
+from lpm_torch.nn._builder import build_model, options_of, resolve_options
 from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._parts import Parts
 from lpm_torch.optim import ProximalAdam
@@ -83,22 +85,29 @@ class LitLPM(L.LightningModule):
         self._metrics: dict[str, DomainMetrics] = defaultdict(DomainMetrics)
 
     @classmethod
-    def from_data(cls, data: MultiDomainDataModule, **options: Any) -> Self:
+    def from_data(
+        cls,
+        data: MultiDomainDataModule,
+        *,
+        lr: float | None = None,
+        backbones: Mapping[str, nn.Module] | None = None,
+        **options: Any,
+    ) -> Self:
         """The task whose fit is that of ``LPMClassifier(**options)`` on the training tables of ``data``.
 
         They may be frames with text, dates and gaps. The model keeps their encoding and takes raw frames, also
         after it has been saved and loaded.
         """
-        from lpm_torch.data._inputs import Inputs  # pandas is loaded only if it is needed
-        from lpm_torch.nn._builder import build_model, resolve_options
-
-        if not isinstance(data, MultiDomainDataModule):
-            raise ValueError(f"data must be a MultiDomainDataModule, not a {type(data).__name__}.")
+        X, y, sources = training_tables(data)
         options = resolve_options({"label_map": data.label_map, **options})
-        settings = Settings.of(options)
+        settings = Settings.of({**options, "lr": lr})
         max_iter = _checks.integer("max_iter", options["max_iter"], least=0)
-        model = build_model(Inputs.read(*data._given, options["domain"]).tables, options)
-        task = cls(model, **{name: value for name, value in vars(settings).items() if value is not None})
+        tables: dict[str, Any] = {} if backbones is None else output_widths(backbones, sources)
+        if raw := {domain: x for domain, x in X.items() if domain not in tables}:
+            tables |= Inputs.read(raw, {domain: y.get(domain) for domain in raw}, options["domain"]).tables
+        model = build_model({domain: tables[domain] for domain in X}, options)
+        arguments = {**vars(settings), "backbones": backbones}
+        task = cls(model, **{name: value for name, value in arguments.items() if value is not None})
         task._max_iter = max_iter
         return task
 
@@ -117,11 +126,7 @@ class LitLPM(L.LightningModule):
     def _label_map(self) -> LabelMap | None:
         """The data module's spellings of the labels, or else those that the model was built with."""
         given = getattr(getattr(self.trainer, "datamodule", None), "label_map", None)
-        if given is not None or not Parts(self.model).schemas:
-            return given
-        from lpm_torch.nn._builder import options_of
-
-        return options_of(self.model)["label_map"]
+        return options_of(self.model)["label_map"] if given is None else given
 
     def _log(self, name: str, value: float, prog_bar: bool) -> None:
         # Every rank has the same value; the mean over ranks only keeps Lightning from warning.

@@ -10,6 +10,8 @@ from lpm_torch._checks import integer, listing
 from lpm_torch.data._domains import by_domain
 from lpm_torch.data.schema._inference import learn_schemas
 from lpm_torch.data.schema._schema import Schema
+from lpm_torch.data.schema._sharing import check_tie
+from lpm_torch.nn._layout import Columns
 from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._options import PRIORS
 from lpm_torch.nn._parts import Parts
@@ -78,27 +80,43 @@ def from_data(value: Any) -> Any:
 
 
 def build_model(tables: Mapping[str, Any], options: Mapping[str, Any]) -> LatentProbitModel:
-    """An unfitted float64 model of tables as ``Inputs.read`` gives them, given resolved options."""
-    return model_for_schemas(
-        learn_schemas(tables, True if options["tie"] == "auto" else options["tie"]), options
-    )
+    """An unfitted float64 model of tables as ``Inputs.read`` gives them, given resolved options.
+
+    A width in place of a table stands for a network's features, which need no encoding.
+    """
+    widths = {domain: table for domain, table in tables.items() if isinstance(table, int)}
+    tie = True if options["tie"] == "auto" else options["tie"]
+    if said := check_tie(tie, list(tables)):
+        tie = {domain: own for domain, own in said.items() if domain not in widths}
+    schemas = learn_schemas({domain: table for domain, table in tables.items() if domain not in widths}, tie)
+    return model_for_schemas({domain: widths.get(domain) or schemas[domain] for domain in tables}, options)
 
 
-def model_for_schemas(schemas: Mapping[str, Schema], options: Mapping[str, Any]) -> LatentProbitModel:
-    """:func:`build_model` for tables whose encoding is known. The model keeps the schemas and the options."""
+def model_for_schemas(domains: Mapping[str, Schema | int], options: Mapping[str, Any]) -> LatentProbitModel:
+    """:func:`build_model` for tables whose encoding is known. The model keeps the schemas and the options.
+
+    The columns of a domain that has only a width are neither tied nor matched, except as ``tie`` says.
+    """
     said = options["tie"] if isinstance(options["tie"], Mapping) else {}
     named = {name for own in said.values() for name in own.values()}
-    ties = {domain: model_ties(schema, said.get(domain, {}), named) for domain, schema in schemas.items()}
+    columns: dict[str, Columns] = {}
+    ties: dict[str, Mapping[Any, str | None]] = {}
+    for domain, schema in domains.items():
+        own = said.get(domain, {})
+        if isinstance(schema, Schema):
+            columns[domain], ties[domain] = schema.model_columns(), model_ties(schema, own, named)
+        else:
+            columns[domain], ties[domain] = schema, {**dict.fromkeys(range(schema)), **own}
     prior = PRIORS.get(str(options["prior"]))
     model = LatentProbitModel(
-        {domain: schema.model_columns() for domain, schema in schemas.items()},
+        columns,
         tie=options["tie"] is not False and ties,
         n_components=options["n_components"] if prior and prior.takes_components else None,
         match=options["tie"] == "auto" if options["match"] is None else options["match"],
         seed=options["random_state"],
         **{name: options[name] for name in _OF_MODEL},
     ).double()
-    Parts(model).schemas.update(schemas)
+    Parts(model).schemas.update({domain: own for domain, own in domains.items() if isinstance(own, Schema)})
     model.metadata["classifier"] = {"params": to_data(options)}
     return model
 

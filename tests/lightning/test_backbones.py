@@ -1,16 +1,19 @@
 import copy
+import random
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from lightning.pytorch import callbacks
-from sklearn.datasets import load_digits
+from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from torch import nn
 from torch.utils.data import DataLoader
 
-from lpm_torch import LatentProbitModel, LitLPM, MultiDomainDataModule
+from lpm_torch import LatentProbitModel, LitLPM, LPMClassifier, MultiDomainDataModule
+from tests.lightning.frames import FRAMES, LABELS
 from tests.lightning.support import TRUTH, X, Y, run
 from tests.support import array, fit, flat, trainer
 
@@ -143,3 +146,105 @@ def test_a_backbone_may_take_dicts_of_tensors():
 def test_bad_backbones(make, message):
     with pytest.raises(ValueError, match=message):
         run(make(), data=data())
+
+
+def beside_a_frame(batch_size=32, rows=ROWS["a"]):
+    labels = np.where(np.isnan(Y["a"]), None, np.where(Y["a"] == 1, "ill", "well"))
+    return MultiDomainDataModule(
+        {"a": rows, "south": FRAMES["south"]}, {"a": labels, "south": LABELS["south"]}, batch_size
+    )
+
+
+def test_from_data_trains_a_lazy_backbone_beside_a_frame_and_reloads(tmp_path):
+    def lazy():
+        return nn.Sequential(nn.Flatten(), nn.LazyLinear(8), nn.LazyBatchNorm1d(), nn.Tanh(), nn.Linear(8, 3))
+
+    torch.manual_seed(0)
+    lit = LitLPM.from_data(both := beside_a_frame(), mode="gradient", backbones={"a": (net := lazy())})
+    assert lit.model.domains == ("a", "south") and lit.model.width("a") == 3
+    before = net[1].weight.detach().clone()
+    run(lit, data=both).save_checkpoint(path := tmp_path / "task.ckpt")
+    assert not torch.equal(net[1].weight, before)
+    assert roc_auc_score(TRUTH["a"] == 0, scores(lit)) > 0.8
+    loaded = LitLPM.load_from_checkpoint(path, backbones={"a": lazy()})
+    np.testing.assert_array_equal(scores(loaded), scores(lit))
+    torch.testing.assert_close(loaded(FRAMES["south"], "south"), lit(FRAMES["south"], "south"))
+    np.testing.assert_allclose(
+        LPMClassifier.load(path).decision_function(FRAMES["south"], "south"),
+        array(lit(FRAMES["south"], "south")),
+    )
+
+
+def test_finding_the_width_leaves_no_trace():
+    class Noisy(nn.Module):
+        def forward(self, x):
+            return x + torch.rand(()) + np.random.rand() + random.random()
+
+    def draws():
+        return torch.rand(()).item(), np.random.rand(), random.random()
+
+    def seed():
+        torch.manual_seed(1), np.random.seed(1), random.seed(1)
+
+    net = network(0, nn.BatchNorm1d(8), nn.Dropout().eval(), Noisy())
+    state, modes = copy.deepcopy(net.state_dict()), [module.training for module in net.modules()]
+    loader = DataLoader(list(zip(ROWS["a"], Y["a"], strict=True)), 16, shuffle=True)
+    seed()
+    expected = draws()
+    seed()
+    assert LitLPM.from_data(MultiDomainDataModule({"a": loader}), backbones={"a": net}).model.width("a") == 4
+    assert draws() == expected
+    assert [module.training for module in net.modules()] == modes
+    torch.testing.assert_close(net.state_dict(), state, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("mode", ["em", "lbfgs"])
+def test_from_data_fits_a_frozen_backbone_as_the_classifier_fits_its_features(mode):
+    net, options = (
+        network().requires_grad_(False),
+        {"mode": mode, "max_iter": 3, "label_map": {0: "no", 1: "yes"}},
+    )
+    rows = MultiDomainDataModule({2019: ROWS["a"]}, {2019: Y["a"]})
+    run(lit := LitLPM.from_data(rows, backbones={2019: net}, **options), data=rows)
+    features = net(torch.tensor(ROWS["a"]).float()).double().numpy()
+    clf = LPMClassifier(**options).fit(features, Y["a"])
+    assert lit.model.classes == ["no", "yes"]
+    np.testing.assert_allclose(array(lit(ROWS["a"], "2019")), clf.decision_function(features), atol=1e-6)
+
+
+def test_features_are_matched_only_on_request(tmp_path):
+    """They are the table's own columns here, so the matching would find them."""
+    cancer, truth = load_breast_cancer(return_X_y=True)
+    tables = {"a": cancer[::2, :10], "b": pd.DataFrame(cancer[1::2, :10]).add_prefix("size_")}
+    both = MultiDomainDataModule(tables, {"a": truth[::2], "b": truth[1::2]})
+
+    def matched(**options):
+        run(LitLPM.from_data(both, **options), data=both).save_checkpoint(tmp_path / "task.ckpt")
+        return LPMClassifier.load(tmp_path / "task.ckpt").matches()
+
+    assert len(matched()) > 2
+    assert len(matched(backbones={"a": nn.Identity()})) == 0
+    lit = LitLPM.from_data(both, backbones={"a": nn.Identity()}, tie={"a": {1: "size_1"}})
+    assert lit.model.tied_columns == {"size_1": {"a": 1, "b": "size_1"}}
+
+
+@pytest.mark.parametrize(
+    "backbones, message",
+    [
+        ({"A": nn.Flatten()}, "unknown domain 'A'. Use one of 'a', 'south'"),
+        (nn.Flatten(), "must be {domain: torch module}"),
+        ({"a": np.log}, "domain 'a'.*Give a torch module"),
+        ({"a": nn.Linear(6, 2)}, r"domain 'a' failed on .* shape \(7, 1, 5\) \(RuntimeError.*Give it rows"),
+        ({"a": nn.Flatten(0)}, r"domain 'a' returned shape \(35,\) for 7 rows.*\(rows, features\)"),
+        ({"a": nn.Sequential(nn.Flatten(0), nn.Unflatten(0, (5, 7)))}, r"domain 'a' returned shape \(5, 7\)"),
+        ({"a": nn.GRU(5, 2)}, "domain 'a' returned type tuple"),
+    ],
+)
+def test_from_data_refuses_bad_backbones(backbones, message):
+    with pytest.raises(ValueError, match=message):
+        LitLPM.from_data(beside_a_frame(), mode="gradient", backbones=backbones)
+
+
+def test_from_data_does_not_use_up_a_generator():
+    with pytest.raises(ValueError, match="domain 'a' come from a generator.*DataLoader"):
+        LitLPM.from_data(beside_a_frame(rows=iter([ROWS["a"]])), backbones={"a": network()})

@@ -1,5 +1,6 @@
 """``trainer.fit`` fits whatever the classifier fits."""
 
+import lightning as L
 import numpy as np
 import pandas as pd
 import pytest
@@ -103,3 +104,49 @@ def test_bad_options_are_refused_at_once():
         LitLPM.from_data(FRAMES)
     with pytest.raises(ValueError, match="sample_weight of domain 'north' has shape"):
         MultiDomainDataModule(FRAMES, LABELS, sample_weight={"north": [1.0]})
+
+
+class Late(MultiDomainDataModule):
+    def __init__(self, path):
+        L.LightningDataModule.__init__(self)
+        self.path = path
+
+    def prepare_data(self):
+        pd.to_pickle(FRAMES, self.path)
+
+    def setup(self, stage):
+        if stage == "fit":
+            super().__init__(pd.read_pickle(self.path), LABELS)
+
+
+def test_a_data_module_may_load_its_tables_in_setup(clf, tmp_path):
+    data = Late(tmp_path / "frames.pkl")
+    run(lit := LitLPM.from_data(data), data=data, max_epochs=1000)
+    assert_like(clf, lit.model)
+
+
+@pytest.mark.parametrize(
+    "rank, per_node, prepares",
+    [("LOCAL_RANK", True, False), ("NODE_RANK", True, True), ("NODE_RANK", False, False)],
+)
+def test_only_the_first_process_prepares_the_data(rank, per_node, prepares, tmp_path, monkeypatch):
+    data, calls = Late(tmp_path / "frames.pkl"), []
+    data.prepare_data()
+    data.prepare_data, data.prepare_data_per_node = lambda: calls.append(1), per_node
+    monkeypatch.setenv(rank, "1")
+    assert LitLPM.from_data(data).model.domains == tuple(FRAMES)
+    assert bool(calls) == prepares
+
+
+def test_a_data_module_that_never_gets_tables_is_refused(tmp_path):
+    data = Late(tmp_path / "frames.pkl")
+    data.setup = lambda stage: None
+    with pytest.raises(ValueError, match=r"Late has no tables.*super\(\).__init__\(X, y\)"):
+        LitLPM.from_data(data)
+
+
+def test_the_rate_reaches_the_optimiser():
+    data = MultiDomainDataModule(FRAMES, LABELS, 32)
+    with pytest.warns(UserWarning, match="Raise max_epochs"):
+        runner = run(LitLPM.from_data(data, mode="gradient", lr=0.007), data=data, max_epochs=1)
+    assert runner.optimizers[0].param_groups[0]["lr"] == 0.007
