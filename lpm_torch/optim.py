@@ -115,12 +115,12 @@ class ProximalGradient(_Proximal):
 
     Parameters
     ----------
-    params
+    params : iterable of Tensor or of dict
         Parameters or parameter groups.
-    lr
+    lr : float, default=1.0
         The step size; with a closure, the first one to try.
-    l1
-        The weight of the ℓ1 penalty.
+    l1 : float or Tensor, default=0.0
+        The weight of the ℓ1 penalty. A tensor must broadcast to each parameter.
     """
 
     def __init__(self, params: ParamsT, lr: float = 1.0, l1: float | Tensor = 0.0) -> None:
@@ -135,7 +135,19 @@ class ProximalGradient(_Proximal):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step, and return the closure's last loss."""
+        """Take one step.
+
+        Parameters
+        ----------
+        closure : callable, optional
+            Clears the gradients, calls ``backward`` and returns the loss without its ℓ1 terms. With it, the
+            step has momentum and a line search.
+
+        Returns
+        -------
+        Tensor of shape () or None
+            The closure's last loss, if there is a closure.
+        """
         shared = self.param_groups[0]
         if closure is None or shared.get("accumulates"):
             loss = None if closure is None else _evaluate(closure)
@@ -213,12 +225,16 @@ class ProximalAdam(_Proximal):
 
     Parameters
     ----------
-    params
+    params : iterable of Tensor or of dict
         Parameters or parameter groups.
-    lr, betas, eps
-        As in ``torch.optim.Adam``.
-    l1
-        The weight of the ℓ1 penalty.
+    lr : float, default=1e-3
+        The step size.
+    betas : pair of float, default=(0.9, 0.999)
+        The decay of the running means of the gradient and of its square.
+    eps : float, default=1e-8
+        Added to the root of the latter.
+    l1 : float or Tensor, default=0.0
+        The weight of the ℓ1 penalty. A tensor must broadcast to each parameter.
     """
 
     def __init__(
@@ -236,7 +252,18 @@ class ProximalAdam(_Proximal):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Take one step, and return the closure's loss before it."""
+        """Take one step.
+
+        Parameters
+        ----------
+        closure : callable, optional
+            Clears the gradients, calls ``backward`` and returns the loss without its ℓ1 terms.
+
+        Returns
+        -------
+        Tensor of shape () or None
+            The closure's loss before the step, if there is a closure.
+        """
         loss = None if closure is None else _evaluate(closure)
         for parameter, gradient, group in self._with_gradients():
             state, (first, second) = self.state[parameter], group["betas"]

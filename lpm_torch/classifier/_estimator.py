@@ -161,9 +161,9 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : dict of tables, or one table
+        X : dict of tables, or one table, of shape (n_rows, n_columns)
             NaN, None or empty text marks a missing cell.
-        y : dict of label arrays, or one label array
+        y : dict of label arrays, or one label array, of shape (n_rows,)
             Labels of any type. NaN or None marks an unlabelled row; -1 never does. A table without
             labels needs no entry.
         callback : callable, optional
@@ -194,8 +194,10 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         ----------
         name : str
             The new table's name.
-        X, y
-            Its rows and, if it has any, its labels.
+        X : table of shape (n_rows, n_columns)
+            Its rows.
+        y : array-like of shape (n_rows,), optional
+            Its labels, with NaN or None for an unlabelled row.
         tie : dict or False, optional
             ``{column: shared name}`` for columns that the other tables have under another name, or False
             to tie none. By default they are tied as in ``fit``.
@@ -213,7 +215,7 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : table or dict of tables
+        X : table of shape (n_rows, n_columns), or a dict of tables
             Named columns may come in any order and among others. Unseen categories count as missing.
         domain : str, optional
             The table that the rows belong to. Not needed if there is only one, if ``X`` is a dict, or
@@ -228,7 +230,21 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         return _predict.apply(self._state(), self.model_.predict_proba, X, domain, allow_absent)
 
     def predict_log_proba(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
-        """Return the log of :meth:`predict_proba`, which stays finite where that rounds to 0."""
+        """Return the log of :meth:`predict_proba`, which stays finite where that rounds to 0.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), or a dict of tables
+            The rows, as in :meth:`predict_proba`.
+        domain : str, optional
+            Their table, if there are several and ``X`` does not say which.
+        allow_absent : bool, default=False
+            Treat a named column that ``X`` lacks as missing, and not as an error.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes), or a dict of them for a dict
+        """
         scores = Parts(self._state().model).scores
 
         def log_probabilities(rows: np.ndarray, domain: str) -> Tensor:
@@ -239,15 +255,39 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
     def predict_interval(
         self, X: Any, domain: str | None = None, allow_absent: bool = False, level: float = 0.9
     ) -> Any:
-        """Return a credible interval for each probability: ``(n_rows, n_classes, 2)``, its low and high end.
+        """Return a credible interval for each probability.
 
-        It is wider where few labelled rows are like the row. ``level`` is its probability, and the other
-        arguments are those of :meth:`predict_proba`. Only the curved head has intervals.
+        It is wider where few labelled rows are like the row. Only the curved head has intervals.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), or a dict of tables
+            The rows, as in :meth:`predict_proba`.
+        domain : str, optional
+            Their table, if there are several and ``X`` does not say which.
+        allow_absent : bool, default=False
+            Treat a named column that ``X`` lacks as missing, and not as an error.
+        level : float, default=0.9
+            The probability of the interval.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, n_classes, 2), or a dict of them for a dict
+            The low and the high end.
         """
         return _explain.intervals(self._state(), X, domain, allow_absent, level)
 
     def contributions(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
-        """Return each input column's share of each row's score. The arguments are those of :meth:`predict_proba`.
+        """Return each input column's share of each row's score.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), or a dict of tables
+            The rows, as in :meth:`predict_proba`.
+        domain : str, optional
+            Their table, if there are several and ``X`` does not say which.
+        allow_absent : bool, default=False
+            Treat a named column that ``X`` lacks as missing, and not as an error.
 
         Returns
         -------
@@ -258,28 +298,77 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         return _explain.contributions(self._state(), X, domain, allow_absent)
 
     def decision_function(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
-        """Return probit scores: ``(n_rows,)`` for two classes, else ``(n_rows, n_classes)``.
+        """Return each row's probit score.
 
-        The arguments are those of :meth:`predict_proba`.
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), or a dict of tables
+            The rows, as in :meth:`predict_proba`.
+        domain : str, optional
+            Their table, if there are several and ``X`` does not say which.
+        allow_absent : bool, default=False
+            Treat a named column that ``X`` lacks as missing, and not as an error.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,) or (n_rows, n_classes), or a dict of them for a dict
+            For two classes one score, which points to ``classes_[1]`` if positive.
         """
         return _predict.apply(self._state(), self.model_, X, domain, allow_absent)
 
     def predict(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
-        """Return the most probable class of each row. The arguments are those of :meth:`predict_proba`."""
+        """Return the most probable class of each row.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), or a dict of tables
+            The rows, as in :meth:`predict_proba`.
+        domain : str, optional
+            Their table, if there are several and ``X`` does not say which.
+        allow_absent : bool, default=False
+            Treat a named column that ``X`` lacks as missing, and not as an error.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,), or a dict of them for a dict
+            Values from ``classes_``.
+        """
         codes = _predict.best_codes(self._state(), X, domain, allow_absent)
         if isinstance(codes, dict):
             return {name: self.classes_[own] for name, own in codes.items()}
         return self.classes_[codes]
 
     def transform(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
-        """Return the latent coordinates, ``(n_rows, latent_dim)``, from the arguments of :meth:`predict_proba`.
+        """Return each row's latent coordinates.
 
         With the curved head the first is the score, in every table; beyond two classes, one for each class.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), or a dict of tables
+            The rows, as in :meth:`predict_proba`.
+        domain : str, optional
+            Their table, if there are several and ``X`` does not say which.
+        allow_absent : bool, default=False
+            Treat a named column that ``X`` lacks as missing, and not as an error.
+
+        Returns
+        -------
+        ndarray of shape (n_rows, latent_dim), or a dict of them for a dict
         """
         return _predict.apply(self._state(), self.model_.encode, X, domain, allow_absent)
 
     def impute(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> tuple[Any, Any]:
-        """Fill the missing cells from the rest of each row. The arguments are those of :meth:`predict_proba`.
+        """Fill the missing cells from the rest of each row.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), or a dict of tables
+            The rows, as in :meth:`predict_proba`.
+        domain : str, optional
+            Their table, if there are several and ``X`` does not say which.
+        allow_absent : bool, default=False
+            Treat a named column that ``X`` lacks as missing, and not as an error.
 
         Returns
         -------
@@ -292,11 +381,33 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         return _predict.impute(self._state(), X, domain, allow_absent)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, domain: str | None = None) -> float:
-        """Return the accuracy over all labelled rows. ``X`` and ``y`` are as in :meth:`fit`."""
+        """Return the accuracy over all labelled rows.
+
+        Parameters
+        ----------
+        X : table of shape (n_rows, n_columns), or a dict of tables
+            The rows, as in :meth:`predict_proba`.
+        y : array-like of shape (n_rows,), or a dict of them
+            The labels, with NaN or None for a row that does not count.
+        sample_weight : like ``y``, optional
+            What each row counts for.
+        domain : str, optional
+            Their table, if there are several and ``X`` does not say which.
+
+        Returns
+        -------
+        float
+            Between 0 and 1.
+        """
         return _predict.accuracy(self._state(), X, y, sample_weight, domain)
 
     def columns(self, domain: str | None = None) -> pd.DataFrame:
         """Return how each input column of a table was read.
+
+        Parameters
+        ----------
+        domain : str, optional
+            The table. Not needed if there is only one.
 
         Returns
         -------
@@ -310,21 +421,51 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         return schema.describe().assign(level=_matches.levels(self._state(), schema))
 
     def loadings(self, domain: str | None = None) -> pd.DataFrame:
-        """Return a table's loadings in standardised units, as encoded columns by factors."""
+        """Return a table's loadings, in standardised units.
+
+        Parameters
+        ----------
+        domain : str, optional
+            The table. Not needed if there is only one.
+
+        Returns
+        -------
+        pandas.DataFrame of shape (encoded columns, latent_dim)
+        """
         schema = self._state().schema(domain)
         loadings = self.model_.loadings(schema.domain).detach().cpu().numpy()
         return pd.DataFrame(loadings, index=schema.encoded, columns=self.get_feature_names_out(), copy=True)
 
     def variance_explained(self, domain: str | None = None) -> pd.Series:
-        """Return each factor's share of a table's variance. What they leave of 1 is noise."""
+        """Return each factor's share of a table's variance. What they leave of 1 is noise.
+
+        Parameters
+        ----------
+        domain : str, optional
+            The table. Not needed if there is only one.
+
+        Returns
+        -------
+        pandas.Series of shape (latent_dim,)
+        """
         name = self._state().schema(domain).domain
         return pd.Series(variance_shares(self.model_, name), index=self.get_feature_names_out(), name=name)
 
     def effects(self, domain: str | None = None) -> pd.Series | pd.DataFrame:
         """Return how far the score moves for each standard deviation of each encoded column.
 
-        Where the score is not linear, this is its mean slope over rows drawn from the model. For two
-        classes a positive effect points to ``classes_[1]``; for more, the result has a column for each.
+        Where the score is not linear, this is its mean slope over rows drawn from the model.
+
+        Parameters
+        ----------
+        domain : str, optional
+            The table. Not needed if there is only one.
+
+        Returns
+        -------
+        pandas.Series of shape (encoded columns,), or pandas.DataFrame
+            For two classes a positive effect points to ``classes_[1]``; for more, a frame has a column for
+            each.
         """
         schema = self._state().schema(domain)
         slopes = score_slopes(self.model_, schema.domain)
@@ -334,6 +475,11 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
 
     def effect_curves(self, domain: str | None = None) -> pd.DataFrame:
         """Return how the score moves as each encoded column runs through its range, the others being average.
+
+        Parameters
+        ----------
+        domain : str, optional
+            The table. Not needed if there is only one.
 
         Returns
         -------
@@ -356,7 +502,18 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         return _matches.matches(self._state())
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Return the names of the columns of :meth:`transform`. They do not depend on ``input_features``."""
+        """Return the names of the columns of :meth:`transform`.
+
+        Parameters
+        ----------
+        input_features : array-like of str, optional
+            Ignored; scikit-learn's pipelines pass it.
+
+        Returns
+        -------
+        ndarray of shape (latent_dim,)
+            ``"factor_0"``, ``"factor_1"`` and so on.
+        """
         return np.array([f"factor_{index}" for index in range(self._state().model.latent_dim)], dtype=object)
 
     def transfer_report(
@@ -393,12 +550,28 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         return report
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, its encoding and its reports to one checkpoint, which holds no pickled code."""
+        """Write the model, its encoding and its reports to one checkpoint, which holds no pickled code.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write or replace.
+        """
         self._state().model.save(path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a checkpoint written by :meth:`save`, by ``LatentProbitModel.save`` or by a Lightning trainer.
+
+        Parameters
+        ----------
+        path : str or path
+            The checkpoint.
+
+        Returns
+        -------
+        LPMClassifier
+            Fitted, with the options that it was fitted with.
 
         Raises
         ------

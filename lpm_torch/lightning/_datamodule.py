@@ -23,25 +23,25 @@ class MultiDomainDataModule(L.LightningDataModule):
 
     Parameters
     ----------
-    X
+    X : dict of str to table of shape (n, D)
         Each domain's rows: an array, tensor, memory map or frame; the path of a ``.npy`` file or of a Parquet
         file or folder; or a DataLoader or other iterable of ``x`` or ``(x, y)`` chunks. NaN marks a missing
         cell. Text and dates need a task from :meth:`LitLPM.from_data`, and rows of other shapes a backbone.
-    y
+    y : dict of str to labels of shape (n,), optional
         Each domain's labels, with NaN or None for an unlabelled row; or the path of a ``.npy`` file, or the
         name of a Parquet column. A domain may be left out.
-    batch_size
+    batch_size : int, optional
         The most rows of a domain in one rank's batch. It makes ``mode="gradient"`` stochastic, and changes
         nothing in the other modes.
-    X_val, y_val, X_test, y_test
-        The same, for any of the domains.
-    X_predict
+    X_val, y_val, X_test, y_test : dict, optional
+        As ``X`` and ``y``, for any of the domains.
+    X_predict : dict, optional
         The rows for ``trainer.predict``; by default ``X``.
-    label_map
+    label_map : dict, optional
         ``{label: class}`` or ``{domain: {label: class}}``, for tables that spell their labels differently.
-    seed
+    seed : int, default=0
         Seeds the shuffling.
-    sample_weight
+    sample_weight : dict of str to array-like of shape (n,), optional
         The weight of each training row's label, shaped like ``y``. Those domains' batches are ``(x, y, weights)``.
     """
 

@@ -42,22 +42,29 @@ class LitLPM(L.LightningModule):
 
     Parameters
     ----------
-    model
+    model : LatentProbitModel
         An unfitted model starts from the data, and a fitted one carries on.
-    mode
+    mode : {"em", "lbfgs", "gradient"}, default="em"
         ``"em"`` is the paper's Algorithm 1. ``"lbfgs"`` climbs the same objective in far fewer iterations.
         ``"gradient"`` is ordinary training with an optimiser, on mini-batches if the data comes in several.
-    transform_l1
+    transform_l1 : float, default=0.0
         √γ, the ℓ1 penalty on the loadings. The paper's α is ``noise * transform_l1``.
     head_l1
         √λ, the paper's ϑ: the ℓ1 penalty on a probit head's weight.
-    tol
+    tol : float, default=1e-4
         The optimality residual at which the fit has converged.
-    lr
+    lr : float, optional
         The first step size in gradient mode; by default 1 for a full batch and 0.03 for mini-batches.
-    backbones
+    backbones : dict of str to torch.nn.Module, optional
         ``{domain: network}``, from that domain's rows, of any shape, to the model's columns. Gradient mode
         trains the networks with the model; the other modes take frozen ones.
+
+    Attributes
+    ----------
+    model : LatentProbitModel
+        The model, which a fit changes in place.
+    backbones : torch.nn.ModuleDict
+        The networks by domain.
     """
 
     def __init__(
@@ -95,8 +102,25 @@ class LitLPM(L.LightningModule):
     ) -> Self:
         """The task whose fit is that of ``LPMClassifier(**options)`` on the training tables of ``data``.
 
-        They may be frames with text, dates and gaps. The model keeps their encoding and takes raw frames, also
-        after it has been saved and loaded.
+        Parameters
+        ----------
+        data : MultiDomainDataModule
+            Its tables may be frames with text, dates and gaps. The model keeps their encoding and takes raw
+            frames, also after it has been saved and loaded. If it has no tables yet, its ``prepare_data`` and
+            ``setup("fit")`` are called.
+        lr : float, optional
+            The first step size in gradient mode, as for :class:`LitLPM`.
+        backbones : dict of str to torch.nn.Module, optional
+            A network for any domain, from its rows ``(n, ...)`` to features ``(n, width)``. A trial on a few
+            rows finds the width. The features are tied to no other column unless ``tie`` names their positions.
+            ``mode="gradient"`` trains the networks; the other modes take frozen ones.
+        **options
+            Those of :class:`LPMClassifier`, with its defaults.
+
+        Returns
+        -------
+        LitLPM
+            With an unfitted float64 ``model``, for ``trainer.fit(task, data)``.
         """
         X, y, sources = training_tables(data)
         options = resolve_options({"label_map": data.label_map, **options})
@@ -117,7 +141,19 @@ class LitLPM(L.LightningModule):
         return self.model.converged
 
     def forward(self, x: Any, domain: str) -> Tensor:
-        """The model's probit score, after the domain's backbone if it has one."""
+        """The model's probit score, after the domain's backbone if it has one.
+
+        Parameters
+        ----------
+        x : tensor, array or frame
+            n raw rows: ``(n, D)``, or whatever the domain's backbone takes.
+        domain : str
+            The domain of the rows.
+
+        Returns
+        -------
+        Tensor of shape (n,), or (n, classes) for more than two classes
+        """
         return self.model(self.backbones(x, domain), domain)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -276,9 +312,20 @@ class LitLPM(L.LightningModule):
     ) -> Self:
         """Rebuild the task and its model from a file alone, in the dtype that it was saved in.
 
-        Keywords override the saved settings, as in ``mode="gradient"``. The file holds the weights of any
-        backbones but not their code, so give ``backbones`` of the same build. It is always read with
-        ``weights_only=True``; a damaged, foreign or newer one raises :class:`CheckpointError`.
+        Parameters
+        ----------
+        checkpoint_path : str, path or binary file
+            It is always read with ``weights_only=True``; a damaged, foreign or newer one raises
+            :class:`CheckpointError`.
+        map_location : device, str, dict or callable, default="cpu"
+            Where the tensors go, as for ``torch.load``.
+        **kwargs
+            Arguments of the class, which override the saved ones, as in ``mode="gradient"``. The file holds the
+            weights of any backbones but not their code, so give ``backbones`` of the same build.
+
+        Returns
+        -------
+        LitLPM
         """
         buffer = _checkpoint.fetch(checkpoint_path)
         model = _checkpoint.build(LatentProbitModel, _checkpoint.read(buffer))

@@ -33,32 +33,32 @@ class LatentProbitModel(ModelBase):
 
     Parameters
     ----------
-    domains
+    domains : dict of str to int or sequence of str
         Each domain's width, or its column names.
-    latent_dim
+    latent_dim : int or "auto", default="auto"
         F₀, or ``"auto"`` to choose it from the data when the first fit starts.
-    noise
+    noise : float, "domain" or "column", default="column"
         The paper's fixed variance η, or ``"domain"`` or ``"column"`` to learn one for each.
-    standardize
+    standardize : bool, default=True
         Whether the first fit centres and scales each column. The model keeps the constants.
-    noise_floor
+    noise_floor : float, default=0.005
         The least learned noise variance, as a share of the column's variance.
-    prior
+    prior : {"standard", "learned", "mixture"}, default="standard"
         ``"standard"`` is N(0, I), ``"learned"`` fits μ and Σ, and ``"mixture"`` fits ``n_components`` normals.
-    n_components
+    n_components : int, optional
         The size of the mixture; by default the number of classes.
     head
         ``"probit"`` is the paper's point estimate, fitted jointly with the transforms. ``"bayesian"`` is a
         hierarchical posterior, linear in the columns and fitted to the labels after the transforms.
         ``"curved"`` is such a posterior over a curve for each column; its scores are the first latent coordinates.
-    tie
+    tie : bool or dict, default=True
         Whether columns of the same name share their loadings. ``{domain: {column: shared name}}`` renames
         columns for this purpose, and a shared name of None unties one.
-    classes
+    classes : sequence, optional
         The labels, if they should not be taken from the first fit. Before that fit they are 0 and 1.
-    seed
+    seed : int, default=0
         Seeds the starting values.
-    class_weight
+    class_weight : dict or "balanced", optional
         What each class's labels count for in a fit: ``{class: weight}``, or ``"balanced"`` for equal totals.
     warp
         Whether each column goes through a monotone map to normal scores. By default only for the curved head.
@@ -152,12 +152,38 @@ class LatentProbitModel(ModelBase):
         return rows.to(dtype, copy=True, memory_format=torch.contiguous_format)
 
     def forward(self, x: Any, domain: str) -> Tensor:
-        """The probit score ζ/√ρ: ``(n,)`` for two classes, else ``(n, classes)``, each against the rest."""
+        """The probit score ζ/√ρ of each row.
+
+        Parameters
+        ----------
+        x : tensor, array or frame of shape (n, D)
+            Raw rows, with NaN in the gaps.
+        domain : str
+            The domain of the rows.
+
+        Returns
+        -------
+        Tensor of shape (n,), or (n, classes) for more than two classes
+            A positive score points to ``classes[1]``. Beyond two, each class is scored against the rest.
+        """
         scores = self._scores(x, domain)
         return self._cast(scores[:, 0] if self.head.outputs == 1 else scores)
 
     def predict_proba(self, x: Any, domain: str) -> Tensor:
-        """The probability of each class, ``(n, classes)``, in the order of ``classes``."""
+        """The probability of each class.
+
+        Parameters
+        ----------
+        x : tensor, array or frame of shape (n, D)
+            Raw rows, with NaN in the gaps.
+        domain : str
+            The domain of the rows.
+
+        Returns
+        -------
+        Tensor of shape (n, classes)
+            In the order of ``classes``.
+        """
         return self._cast(class_probabilities(self._scores(x, domain)))
 
     @overload
@@ -165,7 +191,23 @@ class LatentProbitModel(ModelBase):
     @overload
     def encode(self, x: Any, domain: str, return_covariance: Literal[True]) -> tuple[Tensor, Tensor]: ...
     def encode(self, x: Any, domain: str, return_covariance: bool = False) -> Tensor | tuple[Tensor, Tensor]:
-        """The latent coordinates, ``(n, latent_dim)``, and on request its covariance for each row."""
+        """The latent coordinates of each row.
+
+        Parameters
+        ----------
+        x : tensor, array or frame of shape (n, D)
+            Raw rows, with NaN in the gaps.
+        domain : str
+            The domain of the rows.
+        return_covariance : bool, default=False
+            Whether to return their covariance too.
+
+        Returns
+        -------
+        coordinates : Tensor of shape (n, latent_dim)
+        covariance : Tensor of shape (n, latent_dim, latent_dim)
+            Only with ``return_covariance``.
+        """
 
         def moments(belief: Belief) -> Tensor:
             mean = self.head.coordinates(belief)
@@ -180,7 +222,18 @@ class LatentProbitModel(ModelBase):
         return (result[:, 0], result[:, 1:]) if return_covariance else result
 
     def encoder(self, domain: str) -> nn.Module:
-        """:meth:`encode` for one domain, as a module that shares this model's parameters."""
+        """:meth:`encode` for one domain, as a module that shares this model's parameters.
+
+        Parameters
+        ----------
+        domain : str
+            One of ``domains``; D is its width.
+
+        Returns
+        -------
+        torch.nn.Module
+            It maps rows ``(..., D)``, as :meth:`to_tensor` gives them, to ``(..., latent_dim)``.
+        """
         mark_stacked(self._factors, self.head)
         return Encoder(self._factors, self.head, self._layout.index(domain))
 
@@ -199,19 +252,58 @@ class LatentProbitModel(ModelBase):
         return self._cast(self._factors.map_rows(terms, rows, index).gather(1, 1 + targets[:, None])[:, 0])
 
     def log_likelihood(self, x: Any, domain: str, y: Any = None) -> Tensor:
-        """log p(x) of each raw row's observed cells, plus log P(y | x) where it has a label; ``(n,)``."""
+        """log p(x) of each row's observed cells, plus log P(y | x) where it has a label.
+
+        Parameters
+        ----------
+        x : tensor, array or frame of shape (n, D)
+            Raw rows, with NaN in the gaps.
+        domain : str
+            The domain of the rows.
+        y : array-like of shape (n,), optional
+            Labels from ``classes``, with NaN or None for an unlabelled row.
+
+        Returns
+        -------
+        Tensor of shape (n,)
+        """
         return self._log_likelihood(x, domain, y, 1.0)
 
     def loss(self, x: Any, domain: str, y: Any = None, *, density_weight: float = 1.0) -> Tensor:
         """The mean negative :meth:`log_likelihood`, to add to a larger model's loss.
 
-        ``density_weight`` multiplies log p(x). A trained backbone can raise that term by making its output
-        constant, so after one use a weight near 0, or normalise the output.
+        Parameters
+        ----------
+        x : tensor, array or frame of shape (n, D)
+            Raw rows, with NaN in the gaps.
+        domain : str
+            The domain of the rows.
+        y : array-like of shape (n,), optional
+            Labels from ``classes``, with NaN or None for an unlabelled row.
+        density_weight : float, default=1.0
+            Multiplies log p(x). A trained backbone can raise that term by making its output constant, so after
+            one use a weight near 0, or normalise the output.
+
+        Returns
+        -------
+        Tensor of shape ()
         """
         return -self._log_likelihood(x, domain, y, _checks.number("density_weight", density_weight)).mean()
 
     def parameter_groups(self, transform_l1: float = 0.0, head_l1: float = 0.0) -> list[dict[str, Any]]:
-        """The parameters with their ℓ1 penalties, for the optimisers of :mod:`lpm_torch.optim`."""
+        """The parameters with their ℓ1 penalties, for the optimisers of :mod:`lpm_torch.optim`.
+
+        Parameters
+        ----------
+        transform_l1, head_l1 : float, default=0.0
+            The penalties on the loadings and on the head's weights. Beside :meth:`loss`, which is a mean,
+            divide those of a fit by the number of rows.
+
+        Returns
+        -------
+        list of dict
+            ``{"params": ..., "l1": ...}`` for the loadings, the head's weights and all other parameters.
+        """
         mark_stacked(self._factors, self.head)
         loadings, weights = [self._factors.loadings], self.head.penalised_parameters()
         others = [p for p in self.parameters() if all(p is not penalised for penalised in loadings + weights)]
@@ -222,9 +314,22 @@ class LatentProbitModel(ModelBase):
         ]
 
     def impute(self, x: Any, domain: str) -> tuple[Tensor, Tensor]:
-        """The rows with each gap at its expectation, and each cell's standard deviation.
+        """Fill each gap with its expectation, given the rest of its row.
 
-        That is 0 for an observed cell, and infinite for a column of which the fit never saw a value.
+        Parameters
+        ----------
+        x : tensor, array or frame of shape (n, D)
+            Raw rows, with NaN in the gaps.
+        domain : str
+            The domain of the rows.
+
+        Returns
+        -------
+        filled : Tensor of shape (n, D)
+            In raw units.
+        deviation : Tensor of shape (n, D)
+            Each cell's standard deviation: 0 for an observed cell, and infinite for a column of which the fit
+            never saw a value.
         """
         rows, index = self._rows(x, domain)
 
@@ -243,7 +348,22 @@ class LatentProbitModel(ModelBase):
         return self._cast(torch.where(gaps, result[:, 0], rows)), self._cast(spread)
 
     def translate(self, x: Any, source: str, target: str) -> Tensor:
-        """The expected raw row in domain ``target`` for the latent vector behind each row of ``source``."""
+        """The expected row in another domain, for the latent vector behind each row.
+
+        Parameters
+        ----------
+        x : tensor, array or frame of shape (n, D)
+            Raw rows, with NaN in the gaps.
+        source : str
+            The domain of the rows.
+        target : str
+            The domain to express them in.
+
+        Returns
+        -------
+        Tensor of shape (n, width of target)
+            In raw units.
+        """
         factors, index = self._factors, self._layout.index(target)
         cost = self.head.row_cost(self.width(source) + self.width(target))
         expected = factors.map_rows(
@@ -254,7 +374,24 @@ class LatentProbitModel(ModelBase):
     def sample(
         self, n: int, domain: str, generator: torch.Generator | None = None
     ) -> tuple[Tensor, np.ndarray]:
-        """New raw rows ``(n, D)``, and their labels as an array of values from ``classes``."""
+        """Draw new rows and their labels from the model.
+
+        Parameters
+        ----------
+        n : int
+            The number of rows.
+        domain : str
+            One of ``domains``; D is its width.
+        generator : torch.Generator, optional
+            The source of random numbers; by default torch's global one.
+
+        Returns
+        -------
+        rows : Tensor of shape (n, D)
+            In raw units.
+        labels : ndarray of shape (n,)
+            Values from ``classes``.
+        """
         n, index, factors = _checks.integer("n", n), self._layout.index(domain), self._factors
         loadings, offset, noise = factors.transform(index)
         latent = factors.prior.sample(n, offset, generator)
@@ -266,27 +403,77 @@ class LatentProbitModel(ModelBase):
         return self._cast(rows), np.array(self._classes)[targets.cpu().numpy()]
 
     def loadings(self, domain: str) -> Tensor:
-        """F_m, ``(D, latent_dim)``, for standardised columns."""
+        """A domain's loadings F_m, for standardised columns.
+
+        Parameters
+        ----------
+        domain : str
+            One of ``domains``; D is its width.
+
+        Returns
+        -------
+        Tensor of shape (D, latent_dim)
+        """
         return self.head.loadings(self._factors, self._layout.index(domain))
 
     def offset(self, domain: str) -> Tensor:
-        """d_m, ``(D,)``, for standardised columns."""
+        """A domain's offset d_m, for standardised columns.
+
+        Parameters
+        ----------
+        domain : str
+            One of ``domains``; D is its width.
+
+        Returns
+        -------
+        Tensor of shape (D,)
+        """
         return self.head.offset(self._factors, self._layout.index(domain))
 
     def noise_variance(self, domain: str) -> Tensor:
-        """The noise variance of each standardised column, ``(D,)``."""
+        """The noise variance of each standardised column.
+
+        Parameters
+        ----------
+        domain : str
+            One of ``domains``; D is its width.
+
+        Returns
+        -------
+        Tensor of shape (D,)
+        """
         return self._cast(self._factors.transform(self._layout.index(domain)).noise)
 
     def standardization(self, domain: str) -> tuple[Tensor, Tensor]:
-        """``(center, scale)`` with raw = center + scale · standardised. An ignored constant column has scale 0.
+        """Each column's centre and scale, with raw = center + scale · standardised.
 
         Under a warp these are still the mean and standard deviation, but the way back is not linear.
+
+        Parameters
+        ----------
+        domain : str
+            One of ``domains``; D is its width.
+
+        Returns
+        -------
+        center : Tensor of shape (D,)
+        scale : Tensor of shape (D,)
+            0 for a constant column, which the model ignores.
         """
         cells = self._layout.cells[self._layout.index(domain)]
         return self._factors.columns.center[cells], self._factors.columns.scale[cells]
 
     def latent_prior(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The prior's weights ``(C,)``, means μ ``(C, latent_dim)`` and covariance Σ; C is 1 but for a mixture."""
+        """The distribution of the latent vector: C normals, where C is 1 but for a mixture.
+
+        Returns
+        -------
+        weights : Tensor of shape (C,)
+        means : Tensor of shape (C, latent_dim)
+            μ.
+        covariance : Tensor of shape (latent_dim, latent_dim)
+            Σ, which the components share.
+        """
         like = self._factors.offset.to(self._factors.working_dtype)
         weights, means, covariance = map(self._cast, self._factors.prior.moments(like))
         return weights, means, covariance
@@ -301,9 +488,28 @@ class LatentProbitModel(ModelBase):
         mean: Any = None,
         covariance: Any = None,
     ) -> Self:
-        """Set F_m, d_m, w, b, μ (a row for each component) or Σ, for a known model or a chosen start.
+        """Set any of the parameters, for a known model or a chosen start.
 
         The model then counts as fitted, so a fit carries on from these values and keeps the standardisation.
+
+        Parameters
+        ----------
+        loadings : dict of str to array-like of shape (D, latent_dim), optional
+            F_m, by domain.
+        offsets : dict of str to array-like of shape (D,), optional
+            d_m, by domain.
+        weight : array-like of shape (latent_dim,) or (classes, latent_dim), optional
+            w of the ``"probit"`` head. It has a row for each class beyond two classes.
+        bias : float or array-like of shape (classes,), optional
+            Its b.
+        mean : array-like of shape (components, latent_dim), optional
+            μ of a learned or mixture prior.
+        covariance : array-like of shape (latent_dim, latent_dim), optional
+            Its Σ.
+
+        Returns
+        -------
+        self
         """
         set_known_parameters(self, loadings or {}, offsets or {}, weight, bias, mean, covariance)
         return self
@@ -317,9 +523,21 @@ class LatentProbitModel(ModelBase):
     ) -> Self:
         """Add a table to the model; the next fit sets its parameters.
 
-        With ``freeze``, that fit needs the new table alone, and the fitted domains' predictions stay bit for
-        bit the same. ``tie`` is False or ``{column: shared name}`` to depart from tying by name. ``columns`` is
-        the width, the names, or a raw frame, whose text and dates the model then encodes.
+        Parameters
+        ----------
+        name : str
+            The new domain's name.
+        columns : int, sequence of str or frame
+            Its width, its column names, or a raw frame, whose text and dates the model then encodes.
+        tie : dict or False, optional
+            ``{column: shared name}``, or False to tie none. By default columns are tied by name.
+        freeze : bool, default=True
+            Whether the fitted domains' predictions stay bit for bit the same. The next fit then needs the new
+            table alone.
+
+        Returns
+        -------
+        self
         """
         freeze = _checks.flag("freeze", freeze)
         if is_frame(columns):
@@ -329,15 +547,37 @@ class LatentProbitModel(ModelBase):
         return self
 
     def unfreeze(self) -> Self:
-        """Let the next fit move the domains that :meth:`add_domain` froze. It then needs all tables."""
+        """Let the next fit move the domains that :meth:`add_domain` froze. It then needs all tables.
+
+        Returns
+        -------
+        self
+        """
         self._frozen = []
         return self
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a checkpoint, atomically. ``LitLPM.load_from_checkpoint`` reads it too."""
+        """Write a checkpoint, atomically. ``LitLPM.load_from_checkpoint`` reads it too.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write or replace.
+        """
         _checkpoint.write(path, self._options.arguments(self._layout), self.state_dict())
 
     @classmethod
     def load(cls, path: _checkpoint.Source) -> Self:
-        """Read a checkpoint of the model, of ``LitLPM`` or of ``LPMClassifier`` onto the CPU, without Lightning."""
+        """Read a checkpoint of the model, of ``LitLPM`` or of ``LPMClassifier`` onto the CPU, without Lightning.
+
+        Parameters
+        ----------
+        path : str, path or binary file
+            The checkpoint. A damaged, foreign or newer one raises :class:`CheckpointError`.
+
+        Returns
+        -------
+        LatentProbitModel
+            In the dtype that it was saved in.
+        """
         return _checkpoint.build(cls, _checkpoint.read(path))

@@ -40,11 +40,13 @@ def effects(
     Parameters
     ----------
     clf : LPMClassifier
+        A fitted classifier.
     domain : str, optional
         The table. Not needed if there is only one.
     top : int, default=15
         The most columns to show: those with the largest effects.
     ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Returns
     -------

@@ -34,6 +34,7 @@ def latent_space(
     Parameters
     ----------
     clf : LPMClassifier
+        A fitted classifier.
     domain : str, optional
         One table to draw. By default all are drawn, and up to six are told apart by marker and line.
     X : dict of tables, optional
@@ -42,6 +43,7 @@ def latent_space(
         Two columns of ``transform``. By default, the two along which the classes differ most; if the first
         is the score, as for the curved head, it lies along the x axis. One factor is drawn as intervals.
     ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Returns
     -------

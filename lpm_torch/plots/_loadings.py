@@ -22,11 +22,13 @@ def loadings(
     Parameters
     ----------
     clf : LPMClassifier
+        A fitted classifier.
     domain : str, optional
         The table. Not needed if there is only one.
     top : int, default=30
         The most columns to show: those with the largest loadings. At most 30 factors are shown.
     ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Returns
     -------

@@ -33,6 +33,7 @@ def roc(report: TransferReport, domain: str | None = None, *, ax: "Axes | None" 
     domain : str, optional
         The table. Not needed if there is only one.
     ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Returns
     -------
@@ -63,6 +64,7 @@ def calibration(report: TransferReport, domain: str | None = None, *, ax: "Axes 
     domain : str, optional
         The table. Not needed if there is only one.
     ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Returns
     -------
@@ -96,6 +98,7 @@ def transfer(report: TransferReport, *, ax: "Axes | None" = None) -> "Axes":
     report : TransferReport
         From ``clf.transfer_report(X, y)``, which keeps it as ``clf.transfer_report_``.
     ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Returns
     -------

@@ -18,7 +18,9 @@ def training_curve(clf: LPMClassifier, *, ax: "Axes | None" = None) -> "Axes":
     Parameters
     ----------
     clf : LPMClassifier
+        A fitted classifier.
     ax : matplotlib.axes.Axes, optional
+        Where to draw; by default on a new figure.
 
     Returns
     -------
