@@ -18,6 +18,7 @@ EXPERIMENTS = {
     "recovery": "recovery of a known sparse model by each training mode",
     "accuracy": "the default classifier against its peers on suites of problems",
     "leads": "the default's lead over its best peer on the tables of the corpus",
+    "prior": "the training of the default head's prior on the tables of the corpus",
     "matching": "precision, recall and calibration of the columns matched between tables",
     "office": "ten classes across image features on Office-Caltech",
     "speed": "time and memory against baselines",

@@ -2,7 +2,7 @@
 
 ``lpm["format"]`` is the format version and ``lpm["model"]`` the model's arguments. The model's tensors are
 under ``model.`` in ``state_dict``. A change that an older file could not follow needs a new version, a
-migration in ``nn/_migration.py``, and a fixture of the old version in the tests.
+migration like those in ``nn/_migration.py``, and a fixture of the old version in the tests.
 """
 
 import io
@@ -21,7 +21,7 @@ from torch import Tensor, nn
 
 from lpm_torch._atomic import atomic_write
 
-FORMAT = 2
+FORMAT = 3
 _PREFIX = "model."
 
 Source = str | os.PathLike[str] | IO[bytes]

@@ -148,7 +148,7 @@ def _along_grid(
         for number in sorted(numbers, key=lambda number: -candidates[number]["theta"]):
             model = _fit(X, y, **candidates[number], **options, start=start)
             yield number, model
-            start = model if model.converged and np.any(model.head.latent_weight()) else None
+            start = model if model.converged and model.head.latent_probits()[:, :-1].any() else None
 
 
 def _fit(

@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from lpm_torch.classifier._fitted import Fitted
@@ -42,15 +41,10 @@ def _origins(schema: Schema) -> list[Column]:
 
 
 def _quantities(fitted: Fitted) -> Iterator[list[_Member]]:
-    """The columns of each quantity that several tables measure. Without links, those are the tied columns."""
-    from lpm_torch.data.matching import Links
-
+    """The columns of each quantity that several tables measure."""
     parts, members = Parts(fitted.model), defaultdict(list)
     for index, (domain, schema) in enumerate(fitted.schemas.items()):
-        slots = np.array(parts.layout.slots[parts.layout.cells[index]])
-        links = parts.head.links(index) or Links(
-            slots, np.ones_like(slots), np.ones(len(slots)), np.zeros_like(slots)
-        )
+        links = parts.head.links(index)
         for column, quantity, *link in zip(_origins(schema), *(part.tolist() for part in links), strict=True):
             members[quantity].append(_Member(domain, column, *link))
     return (group for group in members.values() if len(group) > 1)
@@ -97,7 +91,6 @@ def matches(fitted: Fitted) -> pd.DataFrame:
 def levels(fitted: Fitted, schema: Schema) -> list[str]:
     """For each input column, "shared" if it has the level and scale of other tables' and otherwise "own"."""
     parts = Parts(fitted.model)
-    shared = parts.head.shared_levels(parts.layout.index(schema.domain))
-    flags = [] if shared is None else shared.tolist()
+    flags = parts.head.shared_levels(parts.layout.index(schema.domain))
     headers = {column.header for column, flag in zip(_origins(schema), flags, strict=False) if flag}
     return ["shared" if column.header in headers else "own" for column in schema.columns]

@@ -1,107 +1,205 @@
-"""Expectation propagation for a linear probit: each label is replaced by a normal observation of its score."""
+"""Expectation propagation for a linear model whose weights are partly shared between blocks of rows.
 
-from typing import NamedTuple
+Block m has the weights θ = mean + loading · w + v, with w ~ N(0, I) common to all blocks and v ~ N(0, variance)
+its own: equation (H2) of docs/head.md. Tensors lead with T independent outputs. With n rows and P features, a
+block costs n · P · min(n, P), so the time is linear in the larger of the two, and in the number of blocks.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
-from lpm_torch.functional._probit import hazard, truncated_variance
-
 _DAMPING = 0.8  # all sites move at once, which overshoots on similar rows
+_JITTER = 1e-11  # relative to the trace of a Gram matrix, which may be singular
 
 
-class Normal(NamedTuple):
-    """A normal law of a weight vector."""
+class Likelihood(Protocol):
+    """What n labels say of their rows' scores."""
 
-    mean: Tensor
-    covariance: Tensor
+    @property
+    def weights(self) -> Tensor:
+        """``(n,)``: how many labels each counts as."""
 
+    def typical_score(self) -> Tensor:
+        """``(T, 1)``: the score that suits the labels if no feature does."""
 
-class Observations(NamedTuple):
-    """``values = design @ weight + N(0, I)``."""
-
-    design: Tensor  # (r, R)
-    values: Tensor  # (r,)
-
-
-def from_information(precision: Tensor, shift: Tensor) -> Observations:
-    """R observations with the log-likelihood ``shiftᵀw − wᵀ precision w / 2``; the precision may be singular."""
-    jitter = 1e-11 * (1 + precision.trace())
-    root = torch.linalg.cholesky(precision + torch.diag(jitter.expand(len(shift))))
-    return Observations(root.mT, torch.linalg.solve_triangular(root, shift.unsqueeze(1), upper=False)[:, 0])
+    def derivatives(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope and the negative curvature, in ``mean``, of the log-probability of a label of a normal score."""
 
 
-def _noisy_root(covariance: Tensor) -> Tensor:
-    """The Cholesky factor of ``covariance + I``. The argument is overwritten."""
-    covariance.diagonal(dim1=-2, dim2=-1).add_(1.0)
-    return torch.linalg.cholesky(covariance)
+class Block(NamedTuple):
+    """The labelled rows of one table, and the prior of its P weights, of which q are partly shared."""
+
+    design: Tensor  # (n, P)
+    likelihood: Likelihood
+    mean: Tensor  # (T, P)
+    variance: Tensor  # (T, P)
+    loading: Tensor  # (T, q)
+    positions: Tensor  # (q,) among the P
+    shared: Tensor  # (q,) the entry of w that each loads on
 
 
-def whiten(covariance: Tensor, columns: Tensor) -> Tensor:
-    """L⁻¹ columns, for LLᵀ = covariance + I. ``covariance`` is overwritten."""
-    return torch.linalg.solve_triangular(_noisy_root(covariance), columns, upper=False)
+class Sites(NamedTuple):
+    """A normal factor exp(shift · f − precision · f² / 2) in place of each label's likelihood, ``(T, n)``."""
 
+    precision: Tensor
+    shift: Tensor
 
-def log_evidence(covariances: Tensor, residuals: Tensor) -> Tensor:
-    """log N(residual; 0, covariance + I) up to a constant, ``(..., k)`` for k residuals ``(r, k)``.
+    @classmethod
+    def fitted(cls, likelihood: Likelihood, mean: Tensor, variance: Tensor) -> "Sites":
+        """The sites that match the moments of the labels' likelihood times a normal cavity, (H5)."""
+        slope, curvature = likelihood.derivatives(mean, variance)
+        scale = likelihood.weights / (1 - variance * curvature).clamp(min=1e-12)
+        return cls((scale * curvature).clamp(min=1e-12), scale * (slope + curvature * mean))
 
-    ``covariances`` is ``(..., r, r)``, and is overwritten.
-    """
-    roots = _noisy_root(covariances)
-    whitened = torch.linalg.solve_triangular(roots, residuals, upper=False)
-    return -0.5 * whitened.square().sum(-2) - roots.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+    def refitted(self, likelihood: Likelihood, mean: Tensor, variance: Tensor) -> "Sites":
+        """The next sites, given the scores' posterior. Of a label of weight above 1, one copy is taken out."""
+        share = variance / likelihood.weights.clamp(min=1)
+        kept = (1 - share * self.precision).clamp(min=1e-12)
+        new = Sites.fitted(likelihood, (mean - share * self.shift) / kept, variance / kept)
+        return Sites(self.precision.lerp(new.precision, _DAMPING), self.shift.lerp(new.shift, _DAMPING))
 
-
-def posterior(prior: Normal, seen: Observations) -> Normal:
-    """The weight's law after the observations."""
-    cross = seen.design @ prior.covariance
-    surprise = seen.values - seen.design @ prior.mean
-    whitened = whiten(cross @ seen.design.mT, torch.cat([cross, surprise.unsqueeze(1)], 1))
-    gain = whitened[:, :-1]
-    return Normal(prior.mean + whitened[:, -1] @ gain, prior.covariance - gain.mT @ gain)
-
-
-def refit_sites(
-    mean: Tensor, variance: Tensor, precision: Tensor, shift: Tensor, signs: Tensor, weights: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Each site's new precision and shift, from the posterior mean and variance of its row's score.
-
-    A label of weight w stands for w equal sites, of which at most one is taken out and refitted.
-    """
-    share = 1 / weights.clamp(min=1)
-    kept = (1 - variance * share * precision).clamp(min=1e-12)
-    mean, variance = (mean - variance * share * shift) / kept, variance / kept  # without the row's own label
-    spread = (1 + variance).sqrt()
-    margin = signs * mean / spread
-    narrowing = 1 - truncated_variance(margin)
-    scale = 1 + variance * (1 - narrowing)
-    precision = (weights * narrowing / scale).clamp(min=1e-12)
-    return precision, weights * (narrowing * mean + signs * hazard(margin) * spread) / scale
-
-
-class Sites:
-    """The normal stand-ins for the labels ``signs`` (±1) of the rows of ``design``, for one probit."""
-
-    def __init__(self, design: Tensor, signs: Tensor, weights: Tensor | float = 1.0) -> None:
-        self.design, self.signs, self.weights = design, signs, weights * torch.ones_like(signs)
-        self.precision = 0.5 * self.weights  # near where the first update from a weak prior lands
-        self.shift = 0.625 * signs * self.weights
-        self.observations = self._observe()
-
-    def _observe(self) -> Observations:
-        """One observation a row, or one a feature if that is fewer."""
+    def observe(self, block: Block) -> "Whitened":
+        """The sites as observations of a block's own weights."""
         scale = self.precision.sqrt()
-        design = self.design * scale.unsqueeze(1)
-        if len(design) <= design.shape[1]:
-            return Observations(design, self.shift / scale)
-        return from_information(design.mT @ design, self.shift @ self.design)
+        values = self.shift / scale - scale * (block.mean @ block.design.mT)
+        return Whitened.of(scale.unsqueeze(2) * block.design, values.unsqueeze(2), block.variance)
 
-    def update(self, weight: Normal) -> Tensor:
-        """Refit each site to its label, given the posterior. Returns how far the sites were from a fixed point."""
-        mean, variance = self.design @ weight.mean, ((self.design @ weight.covariance) * self.design).sum(1)
-        precision, shift = refit_sites(mean, variance, self.precision, self.shift, self.signs, self.weights)
-        moved = (precision - self.precision).abs().sum() / precision.sum().clamp(min=1e-6)
-        self.precision = self.precision.lerp(precision, _DAMPING)
-        self.shift = self.shift.lerp(shift, _DAMPING)
-        self.observations = self._observe()
-        return moved
+
+def _solve(root: Tensor, columns: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(root, columns, upper=False)
+
+
+class Whitened(NamedTuple):
+    """Observations ``values = design @ weights + N(0, I)``, transformed to be N(0, I) under the weights' prior."""
+
+    root: Tensor  # (T, r, r) of their covariance before
+    design: Tensor  # (T, r, P)
+    values: Tensor  # (T, r, 1)
+
+    @classmethod
+    def of(cls, design: Tensor, values: Tensor, variance: Tensor) -> "Whitened":
+        """For weights of mean 0 and ``variance`` ``(T, P)``. More than P observations are first reduced to P."""
+        if design.shape[1] > design.shape[2]:
+            gram = design.mT @ design
+            diagonal = gram.diagonal(dim1=1, dim2=2).detach()
+            jitter = _JITTER * (1 + diagonal.sum(1, keepdim=True))
+            factor = torch.linalg.cholesky(gram + jitter.expand_as(diagonal).diag_embed())
+            design, values = factor.mT, _solve(factor, design.mT @ values)
+        identity = torch.eye(design.shape[1], dtype=design.dtype, device=design.device)
+        root = torch.linalg.cholesky(torch.baddbmm(identity, design * variance.unsqueeze(1), design.mT))
+        return cls(root, _solve(root, design), _solve(root, values))
+
+    def correction(self, predicted: Tensor, generator: torch.Generator) -> Tensor:
+        """What Matheron's rule takes off draws from the prior, over its variance, given what they predict."""
+        return self.design.mT @ (
+            predicted + _solve(self.root, _normal(predicted, predicted.shape, generator))
+        )
+
+
+def _normal(like: Tensor, shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    return torch.randn(*shape, generator=generator, device="cpu").to(like)
+
+
+class Posterior:
+    """The normal law of all weights given the sites. Each block's own weights are integrated out first, (H6)."""
+
+    def __init__(self, blocks: Sequence[Block], sites: Sequence[Sites]) -> None:
+        self.blocks, self.own = blocks, list(map(Sites.observe, sites, blocks))
+        self.links = [  # (T, r, q): each block's whitened observations as a design for its part of w
+            own.design[..., block.positions] * block.loading.unsqueeze(1)
+            for block, own in zip(blocks, self.own, strict=True)
+        ]
+        self.size = max((1 + int(block.shared.max()) for block in blocks if len(block.shared)), default=0)
+        design = torch.cat([self._spread(link, m) for m, link in enumerate(self.links)], 1)
+        values = torch.cat([own.values for own in self.own], 1)
+        self.common = Whitened.of(design, values, design.new_ones(len(design), self.size))
+        self.shared_mean = self.common.design.mT @ self.common.values  # (T, size, 1)
+
+    def _spread(self, part: Tensor, m: int) -> Tensor:
+        """Block m's columns ``(T, r, q)`` among all those of w."""
+        return part.new_zeros(*part.shape[:2], self.size).index_copy(2, self.blocks[m].shared, part)
+
+    def _quality(self, m: int) -> Tensor:
+        """``(T, P)``: the posterior mean of v, over its prior variance."""
+        surprise = self.own[m].values - self.links[m] @ self.shared_mean[:, self.blocks[m].shared]
+        return (surprise.mT @ self.own[m].design).squeeze(1)
+
+    def mean(self, m: int) -> Tensor:
+        """``(T, P)``: the mean of block m's weights."""
+        block = self.blocks[m]
+        from_shared = block.loading * self.shared_mean[:, block.shared, 0]
+        return (block.mean + block.variance * self._quality(m)).index_add(1, block.positions, from_shared)
+
+    def variance(self, m: int, design: Tensor) -> Tensor:
+        """``(T, n)``: the variance of the scores of any rows ``(n, P)`` of block m."""
+        block = self.blocks[m]
+        explained = (self.own[m].design * block.variance.unsqueeze(1)) @ design.mT
+        variance = block.variance @ design.square().mT - explained.square().sum(1)
+        if len(block.shared):
+            slopes = block.loading.unsqueeze(2) * design.mT[block.positions] - self.links[m].mT @ explained
+            explained = self.common.design[..., block.shared] @ slopes
+            variance = variance + slopes.square().sum(1) - explained.square().sum(1)
+        return variance.clamp(min=0)
+
+    def own_evidence(self, m: int) -> Tensor:
+        """``(2, T, P)``: each v's squared mean over its prior variance, and how far the labels determine it.
+
+        The slope of the log evidence in the log of that variance is half the first less the second.
+        """
+        block, design = self.blocks[m], self.own[m].design
+        sparsity = design.square().sum(1)
+        if len(block.shared):
+            cross = self.links[m].mT @ design
+            regained = self.common.design[..., block.shared] @ cross
+            sparsity = sparsity - cross.square().sum(1) + regained.square().sum(1)
+        return block.variance * torch.stack([self._quality(m).square(), sparsity])
+
+    def shared_evidence(self) -> Tensor:
+        """``(2, T, size)``: the same for w."""
+        return torch.stack([self.shared_mean.squeeze(2).square(), self.common.design.square().sum(1)])
+
+    def agreement(self) -> Tensor:
+        """``(M, M)``: J, such that giving the blocks' loadings the signs a makes the log evidence aᵀJa / 2 + c."""
+        parts = zip(self.own, self.links, strict=True)
+        pulls = torch.cat([self._spread(own.values.mT @ link, m) for m, (own, link) in enumerate(parts)], 1)
+        explained = pulls @ self.common.design.mT
+        return (pulls @ pulls.mT - explained @ explained.mT).sum(0)
+
+    def draws(self, count: int, generator: torch.Generator) -> list[Tensor]:
+        """``(T, P, count)`` for each block: joint draws of its weights, less their mean."""
+        shared = _normal(self.shared_mean, (len(self.shared_mean), self.size, count), generator)
+        shared = shared - self.common.correction(self.common.design @ shared, generator)
+        draws = []
+        for block, own, link in zip(self.blocks, self.own, self.links, strict=True):
+            variance, part = block.variance.unsqueeze(2), shared[:, block.shared]
+            prior = variance.sqrt() * _normal(variance, (*block.variance.shape, count), generator)
+            weights = prior - variance * own.correction(own.design @ prior + link @ part, generator)
+            draws.append(weights.index_add(1, block.positions, block.loading.unsqueeze(2) * part))
+        return draws
+
+
+def first_sites(likelihood: Likelihood) -> Sites:
+    """The sites for scores of which nothing is known but their typical value."""
+    mean = likelihood.typical_score()
+    return Sites.fitted(likelihood, mean, torch.ones_like(mean))
+
+
+def propagate(
+    blocks: Sequence[Block], sweeps: int, revise: Callable[[Posterior], Sequence[Block]] | None = None
+) -> Posterior:
+    """The posterior after ``sweeps`` parallel updates of all sites. ``revise`` gives each sweep's new priors.
+
+    It is differentiable in the designs and the priors, with the sites held fixed.
+    """
+    sites = [first_sites(block.likelihood) for block in blocks]
+    for _ in range(sweeps):
+        with torch.no_grad():
+            posterior = Posterior(blocks, sites)
+            for m, block in enumerate(blocks):
+                scores = posterior.mean(m) @ block.design.mT, posterior.variance(m, block.design)
+                sites[m] = sites[m].refitted(block.likelihood, *scores)
+        blocks = blocks if revise is None else revise(posterior)
+    return Posterior(blocks, sites)

@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from lpm_torch.nn._extra_state import pack_json, unpack_json
-from lpm_torch.nn._factors import Belief, FactorModel
+from lpm_torch.nn._factors import FactorModel
 from lpm_torch.nn._migration import migrate_encoder
 from lpm_torch.nn._parts import mark_stacked
 from lpm_torch.nn.heads._base import Head
@@ -17,7 +17,7 @@ class Encoder(nn.Module):
     def __init__(self, factors: FactorModel, head: Head, domain: int) -> None:
         super().__init__()
         self.factors = factors
-        self.head = head if head.shapes_latent_space else None
+        self.head = head.for_encoder()
         self.domain = domain
         self.register_load_state_dict_pre_hook(migrate_encoder)
 
@@ -30,11 +30,10 @@ class Encoder(nn.Module):
             latent = self.forward(x.reshape(-1, x.shape[-1]))
             return latent.reshape(*x.shape[:-1], latent.shape[-1])
         rows = self.factors.matrix(x, self.domain)
-        head = self.head
-        compute, cost = (
-            (_posterior_mean, 0) if head is None else (head.coordinates, head.row_cost(rows.shape[1]))
+        cost = self.head.row_cost(rows.shape[1])
+        return self.factors.map_rows(self.head.coordinates, rows, self.domain, cost).to(
+            self.factors.offset.dtype
         )
-        return self.factors.map_rows(compute, rows, self.domain, cost).to(self.factors.offset.dtype)
 
     def get_extra_state(self) -> Tensor:
         """The domain, since the encoders of one model hold the same tensors."""
@@ -52,7 +51,3 @@ class Encoder(nn.Module):
 
     def extra_repr(self) -> str:
         return f"domain={self.factors.layout.names[self.domain]!r}"
-
-
-def _posterior_mean(belief: Belief) -> Tensor:
-    return belief.mean

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 
 from lpm_torch._checks import listing
 from lpm_torch.data._arrays import as_array, as_matrix, as_tensor, is_frame, refuse_infinite
-from lpm_torch.functional._gaussian import Posterior, condition, each_times, product, working_dtype
+from lpm_torch.functional._gaussian import Posterior, condition, each_times, invert, product, working_dtype
 from lpm_torch.functional._tracing import is_traced
 from lpm_torch.nn._extra_state import pack_json, unpack_json
 from lpm_torch.nn._layout import Layout
@@ -44,6 +45,7 @@ class Belief:
     rows: Tensor  # (n, D) standardised, 0 in the gaps
     observed: Tensor  # (g, D) 1 or 0
     posterior: Posterior  # leading dimensions (1, g, n / g)
+    linear_maps: Callable[[], tuple[Tensor, Tensor]]  # those of :meth:`FactorModel.linear_maps`
 
     @property
     def mean(self) -> Tensor:
@@ -148,6 +150,12 @@ class FactorModel(nn.Module):
         """Which of a domain's columns the training rows said something about."""
         return self.columns.gain[self.layout.cells[domain]] != 0
 
+    def linear_maps(self, domain: int) -> tuple[Tensor, Tensor]:
+        """The slope ``(D, K)`` of E[s | x] in a complete standardised row, and Fᵀ. Under a mixture, in a component."""
+        loadings, _, noise = self.transform(domain)
+        weighted = loadings * (self.used(domain) / noise).unsqueeze(1)
+        return weighted @ invert(self.prior(noise).precision + loadings.mT @ weighted)[0], loadings.mT
+
     def standardize(self, x: Tensor, domain: int) -> Tensor:
         """Raw rows through the column transform, in the working precision."""
         return self.columns(x.to(self.working_dtype), domain)
@@ -182,7 +190,7 @@ class FactorModel(nn.Module):
         posterior = condition(
             centred[None], observed[None], transform.loadings[None], transform.noise[None], self.prior(rows)
         )
-        return Belief(domain, transform, x, rows, observed, posterior)
+        return Belief(domain, transform, x, rows, observed, posterior, partial(self.linear_maps, domain))
 
     def has_gaps(self, x: Tensor, domain: int) -> bool:
         """Whether any cell is NaN. An infinite one is an error."""
@@ -203,6 +211,13 @@ class FactorModel(nn.Module):
         if len(x) <= size:
             return compute(self.infer(x, domain, gaps))
         return torch.cat([compute(self.infer(chunk, domain, gaps)) for chunk in x.split(size)])
+
+    def sample(self, count: int, domain: int, generator: torch.Generator | None) -> Tensor:
+        """New raw rows, ``(count, D)``."""
+        loadings, offset, noise = self.transform(domain)
+        latent = self.prior.sample(count, offset, generator)
+        draws = torch.randn(count, len(offset), dtype=offset.dtype, device=offset.device, generator=generator)
+        return self.columns.inverse(latent @ loadings.mT + offset + draws * noise.sqrt(), domain)
 
     def latent_means(self, rows: np.ndarray, domain: int) -> np.ndarray:
         """E[s | x] of raw rows, as an array."""

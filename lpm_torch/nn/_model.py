@@ -392,11 +392,7 @@ class LatentProbitModel(ModelBase):
         labels : ndarray of shape (n,)
             Values from ``classes``.
         """
-        n, index, factors = _checks.integer("n", n), self._layout.index(domain), self._factors
-        loadings, offset, noise = factors.transform(index)
-        latent = factors.prior.sample(n, offset, generator)
-        draws = torch.randn(n, len(offset), dtype=offset.dtype, device=offset.device, generator=generator)
-        rows = factors.columns.inverse(latent @ loadings.mT + offset + draws * noise.sqrt(), index)
+        rows = self._factors.sample(_checks.integer("n", n), self._layout.index(domain), generator)
         # Given x, the label does not depend on which s made it.
         probabilities = self.predict_proba(rows.detach(), domain).detach()
         targets = torch.multinomial(probabilities, 1, generator=generator)[:, 0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,13 +12,22 @@ from lpm_torch.data._labels import Label, plain_label, sort_classes
 from lpm_torch.nn._factors import FactorModel
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn._noise import ColumnNoise, DomainNoise, FixedNoise, Noise
+from lpm_torch.nn._old_heads import migrate_head
 from lpm_torch.nn._priors import LearnedPrior, MixturePrior, StandardPrior
 from lpm_torch.nn.columns._scaling import Scaling
 from lpm_torch.nn.columns._warp import Warp
 from lpm_torch.nn.heads._base import Head
 from lpm_torch.nn.heads._probit import ProbitHead
-from lpm_torch.nn.heads.bayesian._head import BayesianHead
-from lpm_torch.nn.heads.curved._head import CurvedHead
+from lpm_torch.nn.heads.bayesian._curved import CurvedHead
+from lpm_torch.nn.heads.bayesian._linear import LinearHead
+
+
+def _fit_bayesian_head(*arguments: Any) -> None:
+    from lpm_torch.nn.heads.bayesian._fit import fit_head  # predicting does not wait for it to load
+
+    with torch.inference_mode():  # which spares each of many small operations its bookkeeping
+        fit_head(*arguments)
+
 
 NOISES: dict[str, Callable[[Layout, float], Noise]] = {"domain": DomainNoise, "column": ColumnNoise}
 PRIORS: dict[str, type[StandardPrior]] = {
@@ -25,7 +35,12 @@ PRIORS: dict[str, type[StandardPrior]] = {
     "learned": LearnedPrior,
     "mixture": MixturePrior,
 }
-HEADS: dict[str, type[Head]] = {"probit": ProbitHead, "bayesian": BayesianHead, "curved": CurvedHead}
+HEADS: dict[str, Callable[[Layout, int, int], Head]] = {
+    "probit": ProbitHead,
+    "bayesian": partial(LinearHead, learn=_fit_bayesian_head),
+    "curved": partial(CurvedHead, learn=_fit_bayesian_head),
+}
+WARPED = {"curved"}  # the heads that take their columns as normal scores, unless ``warp`` says otherwise
 COLUMNS: dict[bool, type[Scaling]] = {False: Scaling, True: Warp}  # by the option ``warp``
 
 
@@ -104,8 +119,7 @@ class Options:
         )
         components = self.n_components or min(n_classes, _checks.MAX_COMPONENTS)
         prior = PRIORS[self.prior](latent_dim, components, generator)
-        columns = COLUMNS[HEADS[self.head].warps_columns if self.warp is None else self.warp](
-            layout, self.standardize
-        )
+        columns = COLUMNS[self.head in WARPED if self.warp is None else self.warp](layout, self.standardize)
         head = HEADS[self.head](layout, latent_dim, 1 if n_classes == 2 else n_classes)
+        head.register_load_state_dict_pre_hook(migrate_head)
         return FactorModel(layout, columns, noise, prior, generator), head

@@ -21,10 +21,14 @@ if TYPE_CHECKING:
 _DRAWS_COST, _PATH_COST = 16, 4  # the memory that a row takes, relative to that for its score
 
 
-def mark_stacked(factors: FactorModel, head: Head | None) -> None:
+def mark_stacked(factors: FactorModel, head: Head) -> None:
     """Tell ``lpm_torch.optim`` which parameters stack several domains, of which a loss may reach only some."""
-    own = [] if head is None or head.likelihood_parameters() else head.parameters()
-    for parameter in (factors.loadings, factors.offset, *factors.noise.parameters(), *own):
+    for parameter in (
+        factors.loadings,
+        factors.offset,
+        *factors.noise.parameters(),
+        *head.stacked_parameters(),
+    ):
         parameter.stacks_domains = True  # type: ignore[attr-defined]
 
 

@@ -89,7 +89,7 @@ def e_step(
     blocks: Iterable[Block], factors: FactorModel, head: Head, noise: Tensor, prior: Prior
 ) -> Statistics:
     """The E-step of the paper's Algorithm 1: the moments of s and z at the present parameters, summed."""
-    total = Statistics.zeros(factors, head.outputs)
+    total = Statistics.zeros(factors, head.probits)
     for block in blocks:
         accumulate(block_terms(block, factors, head, noise, prior), block, total)
     return total

@@ -33,7 +33,7 @@ class EM(Solver):
         shift = self._update_offsets(statistics)  # (10a)
         change = self._update_loadings(statistics, shift)  # (10b)
         self._update_noise(statistics, change, shift)  # only if it is learned
-        if self.objective.head.likelihood_parameters():
+        if self.objective.labelled:
             weight, bias = self.objective.head.likelihood_parameters()
             change = self._update_weight(statistics, weight)  # (11a)
             self._update_bias(statistics, bias, change)  # (11b)
@@ -120,7 +120,7 @@ class EM(Solver):
     @cached_property
     def _has_heavy_labels(self) -> bool:
         heaviest = max(training.weights.max(initial=0) for training in self.training_sets.values())
-        return heaviest > 1 and bool(self.objective.head.likelihood_parameters())
+        return heaviest > 1 and self.objective.labelled
 
     def _ascent(self, start: Tensor, before: Point) -> Point:
         """Shorten the M-step until ℓ does not fall, or else take a proximal step.

@@ -171,11 +171,10 @@ class MiniBatchLoss(Loss):
         return self.objective.rows / rows.clamp(min=1) * memory["batches"] / memory["present"].clamp(min=1)
 
     def _blocks(self, batch: Mapping[int, _Rows]) -> list[Block]:
-        packer, joint = self.objective.packer, bool(self.objective.head.likelihood_parameters())
+        packer, head = self.objective.packer, self.objective.head
         pieces: list[Piece] = []
         for domain, (x, targets, weights) in batch.items():
-            in_objective = targets if joint else np.full_like(targets, -1)
-            pieces += packer.pieces(domain, as_array(x), in_objective, weights=weights)
+            pieces += packer.pieces(domain, as_array(x), head.likelihood_targets(targets), weights=weights)
         return packer.pack(pieces)
 
     def _batch_error(self, blocks: list[Block], weights: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from lpm_torch.nn._parts import Parts
 from lpm_torch.solvers._collective import Collective
 from lpm_torch.solvers._e_step import Statistics, block_terms, e_step
 from lpm_torch.solvers.ingest._blocks import Block, Blocks, Packer
-from lpm_torch.solvers.ingest._training_set import TrainingSet
+from lpm_torch.solvers.ingest._training_set import TrainingSet, label_counts
 
 
 class Point(NamedTuple):
@@ -69,13 +69,14 @@ class Objective:
         self.factors, self.head, self.collective = Parts(work).factors, work.head, collective
         self.transform_l1, self.head_l1 = transform_l1, head_l1 / self.head.outputs
         self.packer = Packer(self.factors, self.head.outputs)
-        self.blocks = Blocks(self.packer, training_sets, bool(self.head.likelihood_parameters()))
+        self.blocks = Blocks(self.packer, training_sets, self.head)
 
         factors, layout, device = self.factors, self.factors.layout, self.factors.offset.device
         seen, rows = np.zeros(layout.n_cells), np.zeros(len(layout.names))
         for domain, training in training_sets.items():
             seen[layout.cells[domain]], rows[domain] = training.moments.seen, training.count
-        self.label_counts = {domain: len(training.targets) for domain, training in training_sets.items()}
+        self.label_counts = label_counts(self.head, training_sets)
+        self.labelled = any(self.label_counts.values())  # whether ℓ has a term for labels
         self.cell_domains = torch.repeat_interleave(torch.tensor(layout.widths)).to(device)
         used = factors.columns.gain != 0
         self.seen = torch.from_numpy(seen).to(device) * used  # observations of each cell
@@ -153,9 +154,8 @@ class Objective:
         pairs += self.factors.noise.ascent(statistics.squares, self.seen)
         if not self.factors.prior.spherical:
             pairs += self.factors.prior.ascent(*self.prior_sums(statistics))
-        if self.head.likelihood_parameters():
-            gradient, curvature = statistics.head_cross, statistics.head_latent.diagonal(dim1=1, dim2=2)
-            pairs += [(gradient[:, :-1], curvature[:, :-1]), (gradient[:, -1], curvature[:, -1])]
+        gradient, curvature = statistics.head_cross, statistics.head_latent.diagonal(dim1=1, dim2=2)
+        pairs += [(gradient[:, :-1], curvature[:, :-1]), (gradient[:, -1], curvature[:, -1])]
         gradient, curvature = (self.flatten(parts) for parts in zip(*pairs, strict=True))
         return gradient * self.free, torch.where(curvature > 0, curvature, 1.0)
 

@@ -275,7 +275,8 @@ class Solver:
         if self.collective.rank == 0:
             if remedy and model.history and not model.converged:
                 warn_unconverged(len(model.history), self.e_step().residual, self.settings, remedy)
-            warn_if_vanished(model, self.training_sets)
+            if self.objective.labelled:
+                warn_if_vanished(model, self.training_sets)
 
 
 def _tensors(module: nn.Module) -> list[Tensor]:

@@ -27,9 +27,7 @@ def warn_unconverged(iterations: int, residual: float, settings: Settings, remed
 
 def warn_if_vanished(model: ModelBase, domains: Iterable[int]) -> None:
     """Name the domains whose columns the penalties have cut off from the label."""
-    weight, factors = model.head.latent_weight(), Parts(model).factors
-    if weight is None:
-        return
+    factors, weight = Parts(model).factors, model.head.latent_probits()[:, :-1]
     linked = np.count_nonzero(to_numpy(factors.loadings[factors.slots])[:, weight.any(0)], axis=1)
     blind = [model.domains[domain] for domain in domains if not linked[factors.layout.cells[domain]].any()]
     if blind:

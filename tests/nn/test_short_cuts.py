@@ -7,7 +7,6 @@ import torch
 from lpm_torch.nn._parts import Parts
 from lpm_torch.nn.columns._warp import _segments
 from lpm_torch.nn.heads._base import Head
-from lpm_torch.nn.heads._mixture import MIXTURE_SIZES, cluster_term, memberships
 from tests.support import build, fit, problem
 
 
@@ -22,16 +21,6 @@ def test_counting_knots_finds_the_segments_that_a_search_finds():
     expected = [np.searchsorted(k[1:-1], c, "right") for k, c in zip(knots, columns, strict=True)]
     np.testing.assert_array_equal(_segments(torch.tensor(knots).double(), torch.tensor(columns)), expected)
     assert np.getbufsize() == buffer
-
-
-@pytest.mark.parametrize("size", [1.0, 1e4])
-def test_the_cluster_term_weighs_the_memberships(size):
-    rng, count = np.random.default_rng(0), sum(MIXTURE_SIZES)
-    rows, gates, bias, values = (
-        torch.tensor(rng.normal(size=s)) for s in [(9, 4), (4, count), count, (count, 3)]
-    )
-    expected = memberships(size * rows, gates, bias) @ values
-    torch.testing.assert_close(cluster_term(size * rows, gates, bias, values), expected)
 
 
 @pytest.mark.parametrize("classes", [2, 3])
@@ -54,7 +43,7 @@ def test_a_long_table_has_the_scores_and_gradients_of_its_pieces(classes, prior,
     rows.requires_grad_()
     short, long = model(rows, "a"), model(rows.repeat(50, 1), "a")[-len(rows) :]
     torch.testing.assert_close(long, short)
-    inputs = [rows, model.head.weight, Parts(model).factors.loadings]
+    inputs = [rows, *model.head.parameters(), Parts(model).factors.loadings]
     torch.testing.assert_close(
         *(torch.autograd.grad(scores.sum(), inputs, materialize_grads=True) for scores in (long, short))
     )

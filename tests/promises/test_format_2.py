@@ -1,12 +1,16 @@
-"""A default classifier of format 2, with a table added. Every release must open it: never write it anew."""
+"""Checkpoints of format 2. Every release must open them: never write them anew."""
 
 import json
 
 import numpy as np
 import pandas as pd
+import pytest
+import torch
 
-from lpm_torch import LPMClassifier
-from tests.support import FIXTURES
+from lpm_torch import LatentProbitModel, LitLPM, LPMClassifier
+from tests.promises import release_2
+from tests.promises.release_1 import COLUMNS, host, tables
+from tests.support import FIXTURES, trainer
 
 FOLDER = FIXTURES / "format_2"
 
@@ -33,3 +37,30 @@ def test_it_opens_whole_and_teaches_a_new_table():
     assert clf.matches()["column"].tolist() == saved["matched"]
     rows = pd.DataFrame(saved["rows"]["north"])
     assert clf.add_domain("west", rows).score(rows, saved["labels"], domain="west") > 0.75
+
+
+KINDS = json.loads((release_2.FOLDER / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", release_2.CLASSIFIERS)
+def test_other_heads_answer_as_they_did_and_survive_saving_again(name, tmp_path):
+    LPMClassifier.load(release_2.FOLDER / f"{name}.ckpt").save(tmp_path / "again.ckpt")
+    for key, found in release_2.answers(LPMClassifier.load(tmp_path / "again.ckpt"), name).items():
+        np.testing.assert_allclose(found, KINDS[name][key], rtol=1e-8, atol=1e-10, err_msg=key)
+
+
+def test_a_host_networks_state_dict_loads():
+    network = host(LatentProbitModel(COLUMNS, 2, head="curved"))
+    network.load_state_dict(torch.load(release_2.FOLDER / "host.pt", weights_only=True))
+    found = network["net"](torch.tensor(tables()[0]["b"][:6]))
+    np.testing.assert_allclose(found.tolist(), KINDS["host"], atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+def test_a_run_in_gradient_mode_predicts_as_it_did_and_resumes():
+    path, rows = release_2.FOLDER / "run.ckpt", tables()[0]["a"][:6]
+    task = LitLPM.load_from_checkpoint(path)
+    np.testing.assert_allclose(task.model.predict_proba(rows, "a").tolist(), KINDS["run"], rtol=1e-8)
+    trainer(max_epochs=6).fit(task, release_2.data(), ckpt_path=path)
+    assert len(task.model.history) == 6
+    np.testing.assert_allclose(task.model.predict_proba(rows, "a").tolist(), KINDS["run"], atol=0.2)

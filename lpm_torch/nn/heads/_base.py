@@ -35,15 +35,10 @@ class Head(nn.Module):
     domain is added, each tensor of the old head is copied into the leading corner of the new one's.
     """
 
-    warps_columns = False  # whether it wants the columns as normal scores, unless the user says otherwise
-    matches_columns = False  # whether it heeds ``layout.match``, and then warns of unlinked domains itself
-    shapes_latent_space = (
-        False  # whether :meth:`coordinates` depends on the head, which an encoder then needs
-    )
-
     def __init__(self, layout: Layout, latent_dim: int, outputs: int) -> None:
         super().__init__()
-        self.outputs = outputs
+        self.layout, self.latent_dim, self.outputs = layout, latent_dim, outputs
+        self.probits = 0  # the number of :meth:`latent_probits`
 
     @staticmethod
     def auto_latent_dim(significant: int, completing: int, outputs: int) -> int:
@@ -76,20 +71,32 @@ class Head(nn.Module):
         Both modules are in float64. It may be called many times in a run, and must not depend on earlier calls.
         """
 
-    def likelihood_parameters(self) -> list[Tensor]:
-        """The w and b of z = wᵀs + b + N(0, 1) if the labels are part of ℓ, and otherwise nothing."""
+    def stacked_parameters(self) -> list[Tensor]:
+        """The parameters that hold several domains' rows, of which a loss may reach only some."""
         return []
 
-    def latent_weight(self) -> np.ndarray | None:
-        """That w as ``(outputs, K)``, with which new domains' factors must agree."""
-        return None
+    def unoriented(self, domains: list[str]) -> list[str]:
+        """Of these domains, which have no labels and no tie to a labelled one, those to warn of."""
+        return domains
+
+    def likelihood_targets(self, targets: np.ndarray) -> np.ndarray:
+        """The class indices as ℓ sees them, with −1 for a label that is no part of it."""
+        return np.full_like(targets, -1)
+
+    def likelihood_parameters(self) -> list[Tensor]:
+        """The parameters on which those labels' likelihood depends."""
+        return []
+
+    def latent_probits(self) -> np.ndarray:
+        """A row (w, b) for each probit z = wᵀs + b + N(0, 1) in ℓ. New domains' factors must agree with them."""
+        return np.zeros((self.probits, self.latent_dim + 1))
 
     def respond(self, posterior: Posterior) -> Response:
-        """What the E-step needs of a head that has :meth:`likelihood_parameters`."""
+        """What the E-step needs for the labels in ℓ."""
         raise NotImplementedError
 
-    def start(self, means: np.ndarray, signs: np.ndarray) -> None:
-        """Start :meth:`likelihood_parameters` from the labelled rows' latent means and signs."""
+    def start(self, factors: FactorModel, training: Mapping[int, TrainingRows]) -> None:
+        """Start :meth:`likelihood_parameters` from the labelled rows."""
 
     # Doubt and reasons
 
@@ -123,15 +130,22 @@ class Head(nn.Module):
             scores.append(factors.map_rows(self, rows, domain, cost))
         return torch.stack(scores, 1) - factors.map_rows(self, row, domain, cost)
 
-    def links(self, domain: int) -> "Links | None":
-        """What each of a domain's columns was found to measure, if the head looks for that."""
-        return None
+    def links(self, domain: int) -> "Links":
+        """What each of a domain's columns measures: by default, what it is tied to."""
+        from lpm_torch.data.matching import Links  # predicting does not wait for it to load
 
-    def shared_levels(self, domain: int) -> Tensor | None:
-        """Which of a domain's columns have the level and scale of other domains', if the head infers that."""
-        return None
+        slots = np.array(self.layout.slots[self.layout.cells[domain]])
+        return Links(slots, np.ones_like(slots), np.ones(len(slots)), np.zeros_like(slots))
+
+    def shared_levels(self, domain: int) -> list[bool]:
+        """Which of a domain's columns have the level and scale of other domains'. Empty if that is not inferred."""
+        return []
 
     # The latent space as users see it: by default, that of the factors
+
+    def for_encoder(self) -> "Head":
+        """What an encoder must hold for :meth:`coordinates`: by default, nothing of this head."""
+        return Head(self.layout, 0, 0)
 
     def coordinates(self, belief: Belief) -> Tensor:
         """``(n, K)``."""

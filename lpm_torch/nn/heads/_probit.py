@@ -1,14 +1,17 @@
 """The paper's classifier: one probit in the latent space, shared by all domains, equation (3)."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from lpm_torch.functional._gaussian import Posterior
-from lpm_torch.functional._probit import mixture_score
+from lpm_torch.functional._probit import mixture_score, output_signs
 from lpm_torch.nn._factors import Belief, FactorModel
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn._tensors import to_numpy
+from lpm_torch.nn._training import TrainingRows
 from lpm_torch.nn.heads._affine import affine_scorer
 from lpm_torch.nn.heads._base import Head, Response, Scorer
 
@@ -18,6 +21,7 @@ class ProbitHead(Head):
 
     def __init__(self, layout: Layout, latent_dim: int, outputs: int) -> None:
         super().__init__(layout, latent_dim, outputs)
+        self.probits = outputs
         shape = () if outputs == 1 else (outputs,)
         self.weight = nn.Parameter(torch.zeros(*shape, latent_dim))
         self.bias = nn.Parameter(torch.zeros(shape))
@@ -45,11 +49,17 @@ class ProbitHead(Head):
     def likelihood_parameters(self) -> list[Tensor]:
         return [self.weight, self.bias]
 
-    def latent_weight(self) -> np.ndarray:
-        return to_numpy(self.weight).reshape(self.outputs, -1)
+    def likelihood_targets(self, targets: np.ndarray) -> np.ndarray:
+        return targets
 
-    def start(self, means: np.ndarray, signs: np.ndarray) -> None:
+    def latent_probits(self) -> np.ndarray:
+        return np.c_[to_numpy(self.weight).reshape(self.outputs, -1), to_numpy(self.bias).reshape(-1)]
+
+    def start(self, factors: FactorModel, training: Mapping[int, TrainingRows]) -> None:
         """A ridge regression of the signs on the latent means."""
+        means = np.concatenate([factors.latent_means(rows.labelled, d) for d, rows in training.items()])
+        targets = torch.from_numpy(np.concatenate([rows.targets for rows in training.values()]))
+        signs = output_signs(targets, self.outputs, torch.float64).numpy()
         centre = means.mean(0)
         centred, ridge = means - centre, np.sqrt(len(means)) * np.eye(means.shape[1])
         weight = np.linalg.solve(centred.T @ centred + ridge, centred.T @ signs).T

@@ -12,6 +12,7 @@ from lpm_torch.data._arrays import as_tensor
 from lpm_torch.nn._factors import CHUNK_CELLS, FactorModel, gap_cost
 from lpm_torch.nn._tensors import to_numpy
 from lpm_torch.solvers.ingest._moments import Scatter
+from lpm_torch.nn.heads._base import Head
 from lpm_torch.solvers.ingest._training_set import TrainingSet
 
 _FREQUENT = 16  # a pattern with this many rows gets one solve for all of them
@@ -199,7 +200,7 @@ class Packer:
 class Blocks:
     """This rank's rows as blocks, to be gone through once an iteration."""
 
-    def __init__(self, packer: Packer, training_sets: Mapping[int, TrainingSet], use_labels: bool) -> None:
+    def __init__(self, packer: Packer, training_sets: Mapping[int, TrainingSet], head: Head) -> None:
         self._packer = packer
         self._summaries = training_sets
         self._on_disk: list[tuple[int, slice]] = []
@@ -214,9 +215,8 @@ class Blocks:
                 else reader.labelled
             )
             targets, weights = np.full(len(rows), -1), np.ones(len(rows))
-            if use_labels:
-                targets[: len(reader.labelled)] = training.local_targets
-                weights[: len(reader.labelled)] = training.local_weights
+            targets[: len(reader.labelled)] = head.likelihood_targets(training.local_targets)
+            weights[: len(reader.labelled)] = training.local_weights
             pieces += packer.pieces(domain, rows, targets, reader.scatter, weights)
             for slab in slabs:
                 if held > _RESIDENT_BYTES:

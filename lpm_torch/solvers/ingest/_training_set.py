@@ -12,6 +12,7 @@ from lpm_torch.data._labels import Label, LabelMap, class_indices, resolve_class
 from lpm_torch.data._sources import Source, refuse_empty
 from lpm_torch.nn._base import ModelBase
 from lpm_torch.nn._parts import Parts
+from lpm_torch.nn.heads._base import Head
 from lpm_torch.solvers._collective import Collective
 from lpm_torch.solvers.ingest._moments import ColumnMoments
 from lpm_torch.solvers.ingest._reader import Reader, sample_order
@@ -32,6 +33,11 @@ class TrainingSet:
     sample: np.ndarray  # (n, D), every row unless the table is long
     sample_targets: np.ndarray  # (n,), −1 where unlabelled
     class_weights: np.ndarray  # (classes,), which ``weights`` includes
+
+
+def label_counts(head: Head, training_sets: Mapping[int, TrainingSet]) -> dict[int, int]:
+    """How many of each domain's labels are part of ℓ."""
+    return {d: int((head.likelihood_targets(own.targets) >= 0).sum()) for d, own in training_sets.items()}
 
 
 def _check_domains(model: ModelBase, tables: Mapping[str, Source]) -> None:
@@ -149,10 +155,11 @@ def _weigh_classes(
         training.local_weights = training.local_weights * training.class_weights[training.local_targets]
 
 
-def _subsample(training: TrainingSet, all_labels: bool, collective: Collective) -> TrainingSet:
-    """The training set of a table's unlabelled sample and its labelled rows: ``all_labels``, or a like number."""
+def _subsample(training: TrainingSet, head: Head, collective: Collective) -> TrainingSet:
+    """The training set of a table's unlabelled sample and a like number of labelled rows, with all those in ℓ."""
     reader, count = training.local, len(training.targets)
-    chosen = np.arange(count) if all_labels else sample_order(np.arange(count), reader.width)
+    in_likelihood = np.flatnonzero(head.likelihood_targets(training.targets) >= 0)
+    chosen = np.union1d(in_likelihood, sample_order(np.arange(count), reader.width))
     rows = np.concatenate([training.labelled[chosen], training.sample[training.sample_targets < 0]])
     targets = np.concatenate([training.targets[chosen], np.full(len(rows) - len(chosen), -1)])
     mine = np.arange(collective.rank, len(rows), collective.ranks)
@@ -191,11 +198,6 @@ def read_training_sets(
         parts.layout.index(name): _merge(reader, classes, collective) for name, reader in readers.items()
     }
     _weigh_classes(model, training_sets, classes)
-    if (
-        not parts.factors.columns.affine
-    ):  # no sum over raw rows would serve, so the factors learn from a sample
-        all_labels = bool(parts.head.likelihood_parameters())
-        training_sets = {
-            d: _subsample(training, all_labels, collective) for d, training in training_sets.items()
-        }
+    if not parts.factors.columns.affine:  # no sum over raw rows would serve, so the factors learn from a sample
+        training_sets = {d: _subsample(own, parts.head, collective) for d, own in training_sets.items()}
     return training_sets, classes

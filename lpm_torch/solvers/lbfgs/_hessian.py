@@ -117,10 +117,10 @@ def _is_factor_analysis(objective: Objective) -> bool:
     """Whether ℓ is the columns' likelihood alone, with a noise for each and every informed parameter free."""
     factors = objective.factors
     plain = factors.noise.by_column and factors.prior.spherical and objective.transform_l1 == 0
-    if not plain or objective.head.likelihood_parameters() or not objective.rows.all():
+    if not plain or not objective.rows.all():
         return False
-    loadings, offset, excess = objective.unflatten(objective.free)
-    return bool((loadings[factors.slots, 0] & offset & excess)[objective.seen > 0].all())
+    loadings, offset, excess, *others = objective.unflatten(objective.free)
+    return not others and bool((loadings[factors.slots, 0] & offset & excess)[objective.seen > 0].all())
 
 
 class Hessian:

@@ -83,9 +83,7 @@ class Metric:
             solved = torch.linalg.solve_ex(prior + weighted_gram(rows, held[slots].mT, True), inner).result
             outer = rows @ solved.transpose(1, 2).flatten(2)
             taken.index_add_(0, slots.flatten(), outer.view(-1, width, len(vectors)))
-        if (
-            not self._objective.head.likelihood_parameters()
-        ):  # a probit's saved runs must resume step for step
+        if not self._objective.labelled:  # saved runs with labels in ℓ must resume step for step
             offsets = slice(size, size + len(self._objective.cell_domains))
             result[:, offsets] += self._along_loadings(vectors[:, offsets] * moving[offsets])
         return result * moving

@@ -35,7 +35,7 @@ class Rotations:
         prior = objective.factors.prior
         if objective.transform_l1 > 0 or not prior.spherical or prior.latent_dim == 1:
             return None
-        if not objective.head.likelihood_parameters() or objective.head.outputs > 1 or objective.head_l1 == 0:
+        if not objective.labelled or objective.head.outputs > 1 or objective.head_l1 == 0:
             return None
         loadings, *_, weight, _ = objective.unflatten(objective.free)
         return cls(objective) if loadings.any() and weight.all() else None

@@ -120,25 +120,25 @@ def align(
 
     Groups with a ``settled`` domain stay as they are. If there are any, so does the head.
     """
-    factors, layout, weight = Parts(model).factors, Parts(model).layout, model.head.latent_weight()
+    factors, layout, weight = Parts(model).factors, Parts(model).layout, model.head.latent_probits()[:, :-1]
     groups = [group for group in layout.groups() if not any(layout.names[d] in settled for d in group)]
-    if weight is None or factors.prior.components > 1 or not groups:
+    if factors.prior.components > 1 or not groups:
         return
     slots, means, signs = [layout.slots_of(group) for group in groups], [], []
     for group, own in zip(groups, slots, strict=True):
         loadings = to_numpy(factors.loadings[own])
         put(factors.loadings, own, loadings @ sparsest_rotation(loadings))
         means.append(np.vstack([factors.latent_means(training_sets[d].labelled, d) for d in group]))
-        signs.append(np.vstack([weighted_signs(training_sets[d], len(weight)) for d in group]))
+        signs.append(np.vstack([weighted_signs(training_sets[d], model.head.outputs) for d in group]))
     if settled:
-        orders = [assignment(ridge_probit(*pair)[:, :-1], weight) for pair in zip(means, signs, strict=True)]
+        orders = [assignment(ridge_probit(*pair)[: len(weight), :-1], weight) for pair in zip(means, signs, strict=True)]
     else:
         orders = common_order(means, signs)
         head = ridge_probit(
             np.vstack(list(map(np.matmul, means, orders))), np.vstack(signs), max(head_l1, 1.0)
         )
         for parameter, value in zip(
-            model.head.likelihood_parameters(), (head[:, :-1], head[:, -1]), strict=True
+            model.head.likelihood_parameters(), (head[:, :-1], head[:, -1]), strict=False
         ):
             put(parameter, ..., value.reshape(parameter.shape))
     for own, order in zip(slots, orders, strict=True):

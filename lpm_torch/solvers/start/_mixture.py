@@ -92,12 +92,11 @@ def _match(clusters: _Clusters, reference: _Clusters) -> np.ndarray:
 
 def _settled_clusters(model: ModelBase) -> _Clusters:
     """A fitted prior's components, with the labels that a shared head expects in each."""
-    factors, weight = Parts(model).factors, model.head.latent_weight()
+    factors, probits = Parts(model).factors, model.head.latent_probits()
     weights, means, _ = map(to_numpy, factors.prior.moments(factors.offset))
     votes = np.zeros((len(weights), len(model.classes)))
-    if weight is not None:
-        scores = means @ weight.T + to_numpy(model.head.likelihood_parameters()[1])
-        votes = _HEAD_VOTES * class_probabilities(torch.from_numpy(scores)).numpy()
+    expected = class_probabilities(torch.from_numpy(means @ probits[:, :-1].T + probits[:, -1])).numpy()
+    votes[:, : expected.shape[1]] = _HEAD_VOTES * expected
     return _Clusters(means - weights @ means, weights, votes, np.eye(model.latent_dim))
 
 

@@ -14,11 +14,12 @@ from lpm_torch.nn._base import ModelBase
 from lpm_torch.nn._factors import FactorModel
 from lpm_torch.nn._parts import Parts
 from lpm_torch.nn._tensors import put, to_numpy
+from lpm_torch.nn.heads._base import Head
 from lpm_torch.solvers._collective import Collective
 from lpm_torch.solvers.ingest._blocks import Blocks, Packer
 from lpm_torch.solvers.ingest._moments import gram_root
 from lpm_torch.solvers.ingest._reader import MAX_SCATTER_WIDTH
-from lpm_torch.solvers.ingest._training_set import TrainingSet
+from lpm_torch.solvers.ingest._training_set import TrainingSet, label_counts
 from lpm_torch.solvers.start._alignment import weighted_signs
 from lpm_torch.solvers.start._factor_analysis import factor_analysis
 from lpm_torch.solvers.start._latent_dim import choose_latent_dim
@@ -40,7 +41,7 @@ def _covariance_root(
         )
         return gram_root(root.T @ root) if len(root) > width else root
     gram = torch.zeros(width, width, dtype=torch.float64, device=packer.device)
-    for block in Blocks(packer, {domain: training}, use_labels=False):
+    for block in Blocks(packer, {domain: training}, Head(packer.factors.layout, 0, 0)):
         centred = block.rows - block.ones.unsqueeze(-1) * torch.from_numpy(mean).to(packer.device)
         centred = (centred * block.observed.unsqueeze(2)).flatten(0, 2)
         gram.addmm_(centred.mT, centred)
@@ -53,8 +54,8 @@ def _start_noise(factors: FactorModel, domain: int, root: np.ndarray, level: flo
     factors.noise.start(factors.layout.cells[domain], np.square(root).sum(0), explained, level)
 
 
-def _start_group(parts: Parts, roots: Mapping[int, np.ndarray], counts: Mapping[int, int]) -> None:
-    """Probabilistic PCA of the domains that tied columns connect, or factor analysis if the fit is one."""
+def _start_group(parts: Parts, roots: Mapping[int, np.ndarray], counts: Mapping[int, int], labelled: bool) -> None:
+    """Probabilistic PCA of the domains that tied columns connect, or factor analysis unless ℓ is ``labelled``."""
     factors, layout, latent_dim = parts.factors, parts.layout, parts.factors.prior.latent_dim
     slots, inverse = np.unique(
         np.concatenate([layout.slots[layout.cells[d]] for d in roots]), return_inverse=True
@@ -70,7 +71,7 @@ def _start_group(parts: Parts, roots: Mapping[int, np.ndarray], counts: Mapping[
     values, vectors = principal_components(weighted, columns, len(slots), latent_dim)
     level = factors.noise.isotropic_level(values, variance / rows)
     loadings, varying = vectors * np.sqrt(np.maximum(values - level, 0.01 * values)), variance > 0
-    if not _wants_factor_analysis(parts, int(varying.sum())):
+    if labelled or not _wants_factor_analysis(parts, int(varying.sum())):
         put(factors.loadings, slots, loadings)
         for domain, root in roots.items():
             _start_noise(factors, domain, root, level if len(roots) == 1 else None)
@@ -89,9 +90,9 @@ def _start_group(parts: Parts, roots: Mapping[int, np.ndarray], counts: Mapping[
 
 
 def _wants_factor_analysis(parts: Parts, width: int) -> bool:
-    """Whether the fit is a factor analysis of ``width`` columns that are few, yet enough to identify the noise."""
+    """Whether ``width`` columns are few, yet enough for a factor analysis to identify the noise."""
     noise, prior = parts.factors.noise, parts.factors.prior
-    if not noise.by_column or prior.components > 1 or parts.head.likelihood_parameters():
+    if not noise.by_column or prior.components > 1:
         return False
     spare = width - prior.latent_dim
     return spare > 0 and spare**2 >= width + prior.latent_dim and width <= _MOST_ANALYSED
@@ -116,59 +117,24 @@ def _start_joining(factors: FactorModel, domain: int, root: np.ndarray, settled:
     settled[slots] = True
 
 
-def _pooled_pull(
-    packer: Packer, group: Sequence[int], training_sets: Mapping[int, TrainingSet], outputs: int
-) -> np.ndarray:
-    """Σ y·E[s | x] over a group's labelled rows, as if they were complete rows of one table.
-
-    That is near enough where no head reads s, and a factor's sign is only a convention.
-    """
-    factors, layout = packer.factors, packer.factors.layout
-    loadings, offset, noise = map(to_numpy, (factors.loadings, factors.offset, factors.noise(factors.offset)))
-    signed, precision = np.zeros((outputs, layout.n_slots)), np.zeros(layout.n_slots)
-    for domain in group:
-        training, cells = training_sets[domain], layout.cells[domain]
-        weights = (packer.gain[cells] != 0) / noise[cells] / len(group)
-        centred = np.nan_to_num(packer.standardize(domain, training.labelled) - offset[cells])
-        signed[:, packer.slots[cells]] += weighted_signs(training, outputs).T @ centred * weights
-        precision[packer.slots[cells]] += weights
-    used = np.flatnonzero(precision)
-    F = loadings[used]
-    return np.linalg.solve(np.eye(F.shape[1]) + (F.T * precision[used]) @ F, (signed[:, used] @ F).T).T
-
-
 def _orient(
     model: ModelBase,
-    packer: Packer,
     groups: Sequence[Sequence[int]],
     training_sets: Mapping[int, TrainingSet],
     fresh: bool,
 ) -> None:
     """Turn each group's factors to agree about the labels, and start a fresh head from that agreement."""
-    factors, head, weight = Parts(model).factors, model.head, model.head.latent_weight()
-    if weight is None and not fresh:
-        return
-    agreed = np.zeros((head.outputs, model.latent_dim)) if fresh or weight is None else weight
+    factors, head, probits = Parts(model).factors, model.head, model.head.latent_probits()
+    agreed = np.zeros((head.outputs, model.latent_dim))
+    agreed[: len(probits)] = probits[:, :-1]
     for group in groups:
-        if weight is None:
-            pull = _pooled_pull(packer, group, training_sets, head.outputs)
-        else:
-            means = np.vstack([factors.latent_means(training_sets[d].labelled, d) for d in group])
-            pull = np.vstack([weighted_signs(training_sets[d], head.outputs) for d in group]).T @ means
+        means = np.vstack([factors.latent_means(training_sets[d].labelled, d) for d in group])
+        pull = np.vstack([weighted_signs(training_sets[d], head.outputs) for d in group]).T @ means
         agreement = (pull * agreed).sum(0)
         flips = np.where((agreement if agreed.any() or head.outputs > 1 else pull[0]) < 0, -1.0, 1.0)
         slots = np.array(factors.layout.slots_of(group))
         put(factors.loadings, slots, to_numpy(factors.loadings[slots]) * flips)
         agreed = agreed + fresh * pull * flips
-
-
-def _start_head(model: ModelBase, training_sets: Mapping[int, TrainingSet]) -> None:
-    head, factors = model.head, Parts(model).factors
-    means = np.concatenate(
-        [factors.latent_means(training.labelled, d) for d, training in training_sets.items()]
-    )
-    targets = torch.from_numpy(np.concatenate([training.targets for training in training_sets.values()]))
-    head.start(means, output_signs(targets, head.outputs, torch.float64).numpy())
 
 
 @torch.no_grad()
@@ -204,10 +170,11 @@ def start(
     settled = np.zeros(layout.n_slots, dtype=bool)
     for name in parts.started:
         settled[layout.slots[layout.cells[layout.index(name)]]] = True
+    labelled = any(label_counts(model.head, new).values())
     apart = []  # the groups that share no column with a domain fitted earlier
     for group in layout.groups():
         if all(domain in new for domain in group):
-            _start_group(parts, {domain: roots[domain] for domain in group}, counts)
+            _start_group(parts, {domain: roots[domain] for domain in group}, counts, labelled)
             apart.append(group)
         else:
             for domain in filter(new.__contains__, group):
@@ -216,9 +183,9 @@ def start(
     if factors.prior.components > 1:
         start_mixture(model, apart, new, fresh)
     else:
-        _orient(model, packer, apart, new, fresh)
-    if fresh and model.head.likelihood_parameters():
-        _start_head(model, new)
+        _orient(model, apart, new, fresh)
+    if fresh:
+        model.head.start(factors, new)
     if not fresh:  # the prior that the new domains join need not be centred
         weights, means, _ = factors.prior.moments(factors.offset)
         for domain in new:
@@ -228,7 +195,7 @@ def start(
     adrift = [
         layout.names[d] for group in apart if not any(len(new[d].targets) for d in group) for d in group
     ]
-    if adrift and collective.rank == 0 and not (layout.match and parts.head.matches_columns):
+    if (adrift := parts.head.unoriented(adrift)) and collective.rank == 0:
         warnings.warn(
             f"Nothing orients {listing(adrift)}: no labels, and no column shared with a labelled domain. "
             "Predictions there are no better than chance. Label a few rows, or name the shared columns alike.",
@@ -242,7 +209,8 @@ def reseed(model: ModelBase, training_sets: Mapping[int, TrainingSet]) -> None:
 
     A column of zeros has no gradient, so no solver would leave it after the penalty is lowered.
     """
-    factors, layout, weight = Parts(model).factors, Parts(model).layout, model.head.latent_weight()
+    factors, layout = Parts(model).factors, Parts(model).layout
+    weight = model.head.latent_probits()[-1:, :-1].sum(0)  # of the last class
     for group in layout.groups():
         slots = layout.slots_of(group)
         lost = np.flatnonzero(~to_numpy(factors.loadings[slots]).any(0))
@@ -257,13 +225,12 @@ def reseed(model: ModelBase, training_sets: Mapping[int, TrainingSet]) -> None:
         values, vectors = principal_components(roots, columns, len(slots), len(lost))
         noise = np.mean([to_numpy(factors.transform(domain).noise).mean() for domain in group])
         seeds = vectors * np.sqrt((values - noise).clip(min=0))
-        if weight is not None:  # agree with the head, or else point to the last class
-            pull = sum(
-                ((training_sets[d].sample_targets == len(model.classes) - 1) * 2.0 - 1)
-                * (training_sets[d].sample_targets >= 0)
-                @ root
-                @ vectors[where]
-                for d, root, where in zip(group, roots, columns, strict=True)
-            )
-            seeds *= np.where((pull < 0) != (weight[-1, lost] < 0), -1, 1)
+        pull = sum(
+            ((training_sets[d].sample_targets == len(model.classes) - 1) * 2.0 - 1)
+            * (training_sets[d].sample_targets >= 0)
+            @ root
+            @ vectors[where]
+            for d, root, where in zip(group, roots, columns, strict=True)
+        )
+        seeds *= np.where((pull < 0) != (weight[lost] < 0), -1, 1)  # agree with the head, or else with that class
         put(factors.loadings, np.ix_(np.array(slots), lost), seeds)

@@ -7,7 +7,6 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import log_loss, roc_auc_score
 
 from lpm_torch import LatentProbitModel, fit
-from lpm_torch.nn.heads._mixture import fit_mixtures
 
 NAMES = list("abcdefghijkl")
 WEIGHT = np.random.default_rng(0).normal(size=12)
@@ -21,9 +20,9 @@ def table(seed, labels, rows=300, sign=1):
     return x, y, np.where(np.arange(rows) < labels, y, np.nan)
 
 
-def fitted(tables, named=True, **options):
+def fitted(tables, named=True, head="bayesian", **options):
     domains = {name: NAMES[: x.shape[1]] if named else x.shape[1] for name, (x, _, _) in tables.items()}
-    return refit(LatentProbitModel(domains, head="bayesian", **options).double(), tables)
+    return refit(LatentProbitModel(domains, head=head, **options).double(), tables)
 
 
 def refit(model, tables):
@@ -39,7 +38,6 @@ def auc(model, tables, name):
 def test_many_labels_give_the_true_probabilities():
     x, _, shown = table(0, 20_000, rows=20_000)
     model = fitted({"a": (x, None, shown)})
-    assert model.head.is_affine(0)
     assert np.abs(model.predict_proba(x, "a")[:, 1].detach().numpy() - ndtr(x @ WEIGHT)).mean() < 0.01
 
 
@@ -84,30 +82,20 @@ def test_a_table_added_from_the_checkpoint_learns_from_the_old_ones(old, tmp_pat
     torch.testing.assert_close(refit(model, new)(x[:, :11], "new"), once)  # its labels are not counted twice
 
 
-def test_the_mixture_is_used_where_the_labels_call_for_it():
+def test_the_linear_head_has_one_slope_for_each_raw_column_and_the_curved_head_bends():
     x, y = make_moons(400, noise=0.1, random_state=0)
-    curved = {"a": (x, y, np.where(np.arange(400) < 60, y, np.nan))}
-    model = fitted(curved)
-    assert not model.head.is_affine(0)
-    assert (
-        auc(model, curved, "a")
-        > 99
-        > 100 * roc_auc_score(y, LogisticRegression().fit(x, y).decision_function(x))
-    )
-    assert all(fitted({"a": table(seed, 60)}).head.is_affine(0) for seed in range(5))
-
-
-def test_no_cluster_centre_is_a_row():
-    points = torch.tensor(np.random.default_rng(0).standard_cauchy(size=(40, 3)))
-    slopes, intercepts = fit_mixtures(points)
-    centres = slopes * (-2 * intercepts / slopes.square().sum(0)).nan_to_num()  # a centre may be rounded to 0
-    assert torch.cdist(centres.T, points).min() > 1e-3
+    moons = {"a": (x, y, np.where(np.arange(400) < 60, y, np.nan))}
+    linear = fitted(moons)
+    torch.testing.assert_close(linear((x + x[::-1]) / 2, "a"), (linear(x, "a") + linear(x, "a").flip(0)) / 2)
+    best_line = 100 * roc_auc_score(y, LogisticRegression().fit(x, y).decision_function(x))
+    assert auc(fitted(moons, head="curved"), moons, "a") > 99 > best_line
 
 
 def test_the_order_of_rows_and_columns_does_not_matter():
     x, y = make_moons(200, noise=0.1, random_state=0)
     shown, order = np.where(np.arange(200) < 40, y, np.nan), np.random.default_rng(0).permutation(200)
-    model, other = fitted({"a": (x, y, shown)}), fitted({"a": (x[order, ::-1].copy(), y, shown[order])})
+    model = fitted({"a": (x, y, shown)}, head="curved")
+    other = fitted({"a": (x[order, ::-1].copy(), y, shown[order])}, head="curved")
     torch.testing.assert_close(model(x, "a"), other(x[:, ::-1].copy(), "a"))
 
 
@@ -142,11 +130,12 @@ def test_a_table_learns_a_class_that_it_has_no_label_of():
     ],
     ids=["constant", "one row", "two distinct rows", "collinear"],
 )
-def test_degenerate_tables_give_finite_scores(rows, named):
+@pytest.mark.parametrize("head", ["bayesian", "curved"])
+def test_degenerate_tables_give_finite_scores(rows, named, head):
     y = np.arange(len(rows)) % 2
     x, truth, shown = table(0, 20, rows=60)
     for other in ((x[:, :3], truth, shown), (rows, y, 1 - y)):
-        model = fitted({"odd": (rows, y, y), "other": other}, named=named)
+        model = fitted({"odd": (rows, y, y), "other": other}, named, head)
         assert model(np.vstack([rows, x[:, :3]]), "odd").isfinite().all()
 
 
@@ -156,11 +145,12 @@ def test_tied_tables_with_different_columns_get_more_factors():
     assert fitted({"a": (x[:, :8], y, shown), "b": other}).latent_dim == 10
 
 
-def test_the_batching_of_candidates_changes_no_prediction(monkeypatch):
-    tables = {"a": table(0, 30), "b": table(1, 20)}
+def test_fitting_the_classes_one_at_a_time_changes_no_prediction(monkeypatch):
+    y = np.arange(120) % 4
+    tables = {"a": (np.random.default_rng(0).normal(size=(120, 4)) + np.eye(4)[y], y, y)}
 
     def scores(cells):
-        monkeypatch.setattr("lpm_torch.nn.heads.bayesian._hierarchy._BATCH_CELLS", cells)
-        return fitted(tables)(tables["a"][0], "a")
+        monkeypatch.setattr("lpm_torch.nn.heads.bayesian._fit.CHUNK_CELLS", cells)
+        return fitted(tables, head="curved")(tables["a"][0], "a")
 
     torch.testing.assert_close(scores(1), scores(1 << 40), rtol=0, atol=1e-10)

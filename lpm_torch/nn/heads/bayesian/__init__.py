@@ -1,1 +1,1 @@
-"""The linear head with a posterior over its weights."""
+"""The head with a posterior over its weights, and its fit. docs/head.md states the model."""

@@ -1,191 +1,161 @@
-"""Fitting the Bayesian head to the labels, once the transforms are known."""
+"""Fitting the Bayesian head to the labels, once the factors are known."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from lpm_torch.functional._probit import output_signs
-from lpm_torch.functional._propagation import Normal
-from lpm_torch.nn._factors import FactorModel
+from lpm_torch.data.matching import Links, Profile, match_columns
+from lpm_torch.nn._factors import CHUNK_CELLS, FactorModel
 from lpm_torch.nn._training import TrainingRows
-from lpm_torch.nn.heads.bayesian._features import Space, build_space
-from lpm_torch.nn.heads.bayesian._hierarchy import SHARED, DomainWeight, Grid, fit_group, fit_table
-from lpm_torch.nn.heads.bayesian._weights import Features, SharedWeight
+from lpm_torch.nn.heads.bayesian._head import BayesianHead
+from lpm_torch.nn.heads.bayesian._hyperprior import shipped
+from lpm_torch.nn.heads.bayesian._inference import Hierarchy
+from lpm_torch.nn.heads.bayesian._levels import infer_levels
+from lpm_torch.nn.heads.bayesian._memory import DRAWS, Memory
+from lpm_torch.nn.heads.bayesian._stand_ins import stand_ins
+from lpm_torch.nn.heads.bayesian._table import Table, Units, signs_of
+from lpm_torch.nn.heads.bayesian._union import Union, unite
+from lpm_torch.nn.heads.bayesian._warnings import warn_of_far_levels, warn_of_weak_links
+from lpm_torch.nn.heads.kinds._kmeans import evenly
 
-if TYPE_CHECKING:
-    from lpm_torch.nn.heads.bayesian._head import BayesianHead
-
-_POOLED_ROWS, _POOLED_CELLS = 8192, 1 << 24  # bounds on the rows that describe a group
-
-
-class _Rows:
-    """One domain's labelled rows and sample: standardised, completed, centred, and 0 in the ignored columns."""
-
-    def __init__(self, factors: FactorModel, domain: int, training: TrainingRows, outputs: int) -> None:
-        def completed(rows: np.ndarray) -> Tensor:
-            matrix = factors.matrix(rows, domain)
-            if not factors.has_gaps(matrix, domain):
-                return factors.standardize(matrix, domain)
-            return factors.map_rows(lambda belief: belief.completed, matrix, domain) * self.used
-
-        cells = factors.layout.cells[domain]
-        self.factors, self.domain = factors, domain
-        self.slots, self.used = factors.slots[cells], factors.used(domain)
-        sample = completed(training.sample)
-        self.centre = sample.mean(0)
-        self.sample, self.labelled = sample - self.centre, completed(training.labelled) - self.centre
-        self.signs = output_signs(torch.from_numpy(training.targets).to(sample.device), outputs, sample.dtype)
-        self.weights = sample.new_tensor(training.weights)
+_LEAST_CONFIDENCE = 0.3  # of a match that joins two columns in a union
+_NAME_FREE_TRUST = 0.5  # in the correlation of an unrelated table's labels with its long tails
+_TYPICAL_ROWS = 256
 
 
-class _Link:
-    """The linear map from a table's rows to the columns ``slots`` of its group.
-
-    The columns that it lacks are predicted from its ``tied`` ones alone. How its other columns vary with them
-    is seen in no table, and the loadings would only give an arbitrary answer.
-    """
-
-    def __init__(self, rows: _Rows, slots: Tensor, tied: Tensor) -> None:
-        loadings, _, noise = rows.factors.transform(rows.domain)
-        weighted = loadings * ((rows.used & torch.isin(rows.slots, tied)) / noise).unsqueeze(1)
-        precision = rows.factors.prior(loadings).precision + loadings.mT @ weighted
-        self.encoder = torch.linalg.solve(precision, weighted.mT).mT
-        self.columns = (rows.used & torch.isin(rows.slots, slots)).nonzero()[:, 0]
-        self.places = torch.searchsorted(slots, rows.slots[self.columns])
-        self.loadings = rows.factors.loadings[slots]
-
-    def extend(self, rows: Tensor) -> Tensor:
-        return (rows @ self.encoder @ self.loadings.mT).index_copy_(1, self.places, rows[:, self.columns])
-
-    def pull_back(self, features: Features) -> Features:
-        """The group's features as functions of the table's own rows."""
-        basis = self.encoder @ (self.loadings.index_fill(0, self.places, 0.0).mT @ features.basis)
-        return features._replace(basis=basis.index_add_(0, self.columns, features.basis[self.places]))
-
-
-class _Member:
-    """One domain's part in a fit. ``shared`` is its view of a group's features, if it has a group."""
-
-    def __init__(self, rows: _Rows, shared: Features | None = None) -> None:
-        self.rows = rows
-        self.space = build_space(rows.sample, rows.labelled, mixture=shared is None)
-        self.parts = [self.space.features] if shared is None else [shared, self.space.features]
-        self.table = DomainWeight(self._design(rows.labelled), rows.signs, self.space, rows.weights)
-
-    def _design(self, rows: Tensor) -> Tensor:
-        return torch.cat([part(rows) for part in self.parts], 1)
-
-    def write(self, head: "BayesianHead", mixture: bool) -> None:
-        """Fold the posterior into the head's weights on the domain's own columns.
-
-        Without ``mixture``, what the memberships add to the score is replaced by its best linear fit.
-        """
-        domain, centre, sample = self.rows.domain, self.rows.centre, self.rows.sample
-        cells, design = head.cells[domain], self._design(sample)
-        moments = design.mT @ design / len(design)
-        last = self.space.features.basis.shape[1] - 1  # its prior is that of the directions past the basis
-        means = []
-        for output in range(head.outputs):
-            mean, covariance = self.table.posterior(output)
-            means.append(mean)
-            unseen = self.space.beyond * self.table.own[last]
-            head.uncertainty[domain, output] = (covariance * moments).sum() + unseen
-
-        head.gates[cells] = head.gate_bias[domain] = head.component_weight[domain] = 0.0
-        posterior, start = torch.stack(means, 1), 0
-        weight, bias = torch.zeros_like(head.weight[cells]), torch.zeros_like(head.bias[domain])
-        for basis, gates, gate_bias, shares in self.parts:
-            middle, end = start + len(gates), start + len(gates) + len(shares)
-            weight, bias = weight + basis @ posterior[start:middle], bias + posterior[end]
-            if len(shares) and mixture:
-                head.gates[cells] = basis @ gates
-                head.gate_bias[domain] = gate_bias - centre @ head.gates[cells]
-                head.component_weight[domain] = posterior[middle:end]
-                bias = bias - shares @ posterior[middle:end]
-            elif len(shares):
-                axes = self.space.features.basis[:, : self.space.axes]
-                coordinates, curved = sample @ axes, design[:, middle:end] @ posterior[middle:end]
-                # The ridge spares the trailing axes, along which a new row may lie far from the sample.
-                sizes = coordinates.square().sum(0) + 1.0
-                weight, bias = weight + (axes / sizes) @ (coordinates.mT @ curved), bias + curved.mean(0)
-            start = end + 1
-        head.weight[cells], head.bias[domain] = weight, bias - centre @ weight
-
-
-def _record(
-    domain: int, slots: Tensor, space: Space, weights: Iterable[Normal], mixture: bool
-) -> SharedWeight:
-    """The posterior without the residual coordinates, which the labelled rows span and would give away."""
-    (basis, gates, gate_bias, shares), axes = space.features, space.axes
-    kept = [*range(axes), *range(len(gates), len(gates) + len(shares) + 1)]
-    means, covariances = zip(
-        *((mean[kept], covariance[kept][:, kept]) for mean, covariance in weights), strict=True
-    )
-    features = Features(
-        *(part.to("cpu", copy=True) for part in (basis[:, :axes], gates[:axes], gate_bias, shares))
-    )
-    return SharedWeight(
-        domain, mixture, slots.cpu(), features, torch.stack(means).cpu(), torch.stack(covariances).cpu()
-    )
-
-
-def _fit_alone(head: "BayesianHead", rows: _Rows) -> None:
-    member = _Member(rows)
-    table, space = member.table, member.space
-    fit_table(table)
-    mixture = table.alone.favours_mixture()
-    member.write(head, mixture)
-    if any(
-        name is not None for _, name in rows.factors.layout.shared_names(rows.domain)
-    ):  # a later table may tie
-        slots, order = rows.slots[rows.used].sort()
-        space = space._replace(features=space.features._replace(basis=space.features.basis[rows.used][order]))
-        head._shared.append(
-            _record(rows.domain, slots, space, map(table.posterior, range(head.outputs)), mixture)
-        )
-
-
-def _fit_together(head: "BayesianHead", tables: Sequence[_Rows]) -> None:
-    slots, counts = torch.cat([rows.slots[rows.used] for rows in tables]).unique(return_counts=True)
-    links = [_Link(rows, slots, slots[counts > 1]) for rows in tables]
-    quota = max(min(_POOLED_ROWS, _POOLED_CELLS // max(len(slots), 1)) // len(tables), 2)
-    samples = [rows.sample[:: -(-len(rows.sample) // quota)] for rows in tables]
-    space = build_space(torch.cat(list(map(_Link.extend, links, samples))), None, mixture=True)
-    members = [
-        _Member(rows, link.pull_back(space.features)) for rows, link in zip(tables, links, strict=True)
+def _match(head: BayesianHead, profiles: Mapping[int, Profile]) -> dict[int, Links]:
+    """What each column of each domain measures. Domains that are not being fitted keep their links."""
+    layout, earlier = head.layout, [domain for domain in head.memory if domain not in profiles]
+    stored = [
+        Profile.from_arrays(layout.matching_names(d), [array.numpy() for array in head.memory[d].profile])
+        for d in earlier
     ]
-    grid = Grid(space, SHARED)
-    weights = fit_group([member.table for member in members], grid)
-    mixture = grid.favours_mixture()
-    for member in members:
-        member.write(head, mixture)
-    head._shared.append(_record(tables[0].domain, slots, space, weights, mixture))
+    order = [*earlier, *profiles]
+    slots = [np.array(layout.slots[layout.cells[domain]]) for domain in order]
+    fixed = [np.array(layout.fixed_by_user(domain)) for domain in order]
+    links = match_columns([*stored, *profiles.values()], slots, fixed, list(map(head.links, earlier)))
+    return dict(zip(order, links, strict=True))
 
 
-def _fit_joining(head: "BayesianHead", rows: _Rows, known: Sequence[SharedWeight]) -> None:
-    """Fit a table to the stored weight that reads most of its columns, if any, and leave that weight as it is."""
-    device, mine = rows.slots.device, rows.slots[rows.used].cpu()
-    overlaps = [int(torch.isin(mine, shared.slots).sum()) for shared in known]
-    if not any(overlaps):
-        return _fit_alone(head, rows)
-    shared = known[int(np.argmax(overlaps))]
-    slots, features = shared.slots.to(device), Features(*(part.to(device) for part in shared.features))
-    member = _Member(rows, _Link(rows, slots, slots).pull_back(features))
-    fit_table(member.table, list(map(Normal, shared.mean.to(device), shared.covariance.to(device))))
-    member.write(head, shared.mixture)
+def _without_weak_links(links: Links, cells: slice) -> Links:
+    """A column whose match is unlikely becomes a quantity of its own."""
+    weak, own = links.confidence < _LEAST_CONFIDENCE, -1 - np.arange(cells.start, cells.stop)
+    return Links(
+        np.where(weak, own, links.quantity),
+        np.where(weak, 1, links.sign),
+        np.where(weak, 1, links.confidence),
+        links.reason,
+    )
 
 
-def fit_head(head: "BayesianHead", factors: FactorModel, training_sets: Mapping[int, TrainingRows]) -> None:
+def _connected(links: Mapping[int, Links]) -> list[list[int]]:
+    """The domains, gathered into the sets that common quantities connect."""
+    quantity = np.unique(np.concatenate([own.quantity for own in links.values()]), return_inverse=True)[1]
+    table = np.repeat(np.arange(len(links)), [len(own.quantity) for own in links.values()])
+    size = len(links) + quantity.max() + 1
+    graph = coo_array((np.ones(len(table)), (table, len(links) + quantity)), (size, size))
+    count, component = connected_components(graph, directed=False)
+    return [np.array(list(links))[component[: len(links)] == number].tolist() for number in range(count)]
+
+
+def _along_tails(union: Union) -> tuple[Tensor, Tensor]:
+    """The correlation ``(T, 1)`` of a union's labels with its tables' long tails, and the root of their number."""
+    products, squares, count = (union.root.new_zeros(()) for _ in range(3))
+    for member in union.members:
+        (signs, weights), along = member.labels, member.labelled.values @ member.columns.tails
+        along = along - weights @ along / weights.sum().clamp(min=1e-12)
+        products, squares, count = (
+            products + signs @ (weights * along),
+            squares + weights @ along.square(),
+            count + weights.sum(),
+        )
+    return (products / ((squares + 4) * (count + 4)).sqrt()).unsqueeze(1), count.sqrt()
+
+
+def _name_free_slopes(unions: Sequence[Union], sharing: Sequence[bool]) -> Tensor:
+    """``(unions, T, 1)``: the slope along the tails that the labels of the other sharing unions suggest."""
+    correlations, worth = map(torch.stack, zip(*map(_along_tails, unions), strict=True))
+    shares = worth.new_tensor(sharing).view(-1, 1, 1)
+    worth = worth.view(-1, 1, 1) * shares
+    others = ((worth * correlations).sum(0) - worth * correlations) / (worth.sum(0) - worth).clamp(min=1.0)
+    return _NAME_FREE_TRUST * others * shares
+
+
+def _store(
+    head: BayesianHead, hierarchy: Hierarchy, domains: Mapping[int, int]
+) -> dict[int, tuple[Tensor, Tensor]]:
+    """Infer the weights, and give the head those of ``{member: domain}``. Returns each one's features and draws."""
+    typical = {m: hierarchy.members[m].sample for m in domains}
+    typical_designs = {
+        m: hierarchy.features[m](rows.take(evenly(rows.values, _TYPICAL_ROWS))) for m, rows in typical.items()
+    }
+    step = max(CHUNK_CELLS // sum(max(len(d), _TYPICAL_ROWS) * d.shape[1] for d in hierarchy.designs), 1)
+    results: dict[int, list[tuple[Tensor, ...]]] = {m: [] for m in domains}
+    generator = torch.Generator().manual_seed(0)
+    for start in range(0, head.outputs, step):  # so that memory does not grow with the classes
+        posterior = hierarchy.infer(slice(start, start + step))
+        draws = posterior.draws(DRAWS, generator)
+        for m, design in typical_designs.items():
+            results[m].append((posterior.mean(m), posterior.variance(m, design).mean(1), draws[m]))
+
+    kept = {}
+    for m, domain in domains.items():
+        features, (mean, variance, own_draws) = (
+            hierarchy.features[m],
+            map(torch.cat, zip(*results[m], strict=True)),
+        )
+        head.scale[head.layout.cells[domain]] = torch.stack(hierarchy.members[m].scale, 1)
+        head.uncertainty[domain] = features.doubt[:, 0] * variance
+        for number, (kind, prior) in enumerate(zip(features.kinds, features.priors, strict=True)):
+            kind.store(domain, prior, mean[:, features.kind == number].mT)
+        places = torch.stack([features.kind, torch.cat([prior.chosen for prior in features.priors])])
+        kept[domain] = places.cpu(), own_draws.transpose(0, 1).cpu()
+    return kept
+
+
+def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, TrainingRows]) -> None:
     """Set the head for these domains, leaving the others as they are."""
-    known = [shared for shared in head._shared if shared.domain not in training_sets]
-    head._shared = list(known)
-    for group in factors.layout.groups():
-        tables = [_Rows(factors, d, training_sets[d], head.outputs) for d in group if d in training_sets]
-        if len(tables) == len(group) > 1:
-            _fit_together(head, tables)
-        else:
-            for rows in tables:
-                _fit_joining(head, rows, known)
+    layout, tables, profiles = head.layout, {}, {}
+    for domain, rows in training.items():
+        labels = signs_of(rows.targets, rows.weights, head.outputs, factors.offset)
+        tables[domain] = Table(factors, domain, rows.sample, rows.labelled, labels)
+        names = layout.matching_names(domain)
+        profiles[domain] = Profile.of(names, rows.sample, rows.labelled, labels.values.mT.numpy(force=True))
+    links = _match(head, profiles)
+    units = [tables[d].units if d in tables else Units(*head.memory[d].units) for d in links]
+    levels = dict(zip(links, infer_levels(units, list(links.values())), strict=True))
+    tables |= stand_ins(head, factors, links, training)
+
+    joined = {domain: _without_weak_links(links[domain], layout.cells[domain]) for domain in tables}
+    groups = _connected(joined)
+    unions = [unite(*([part[d] for d in group] for part in (tables, joined, levels))) for group in groups]
+    sharing = [layout.match and not all(map(layout.kept_apart, group)) for group in groups]
+    members = {}
+    for group, union, elsewhere in zip(groups, unions, _name_free_slopes(unions, sharing), strict=True):
+        if fitted := {m: domain for m, domain in enumerate(group) if domain in training}:
+            hierarchy = Hierarchy(union, head.kinds, shipped(), elsewhere)
+            for domain, (features, draws) in _store(head, hierarchy, fitted).items():
+                head.memory[domain] = Memory(
+                    features,
+                    draws,
+                    torch.from_numpy(np.stack(links[domain]).astype(np.float64)),
+                    torch.from_numpy(levels[domain].shared.astype(np.float64)),
+                    torch.stack(tables[domain].units).cpu(),
+                    tables[domain].labels.weights.sum().cpu(),
+                    [torch.from_numpy(array) for array in profiles[domain].arrays()],
+                )
+            members |= {domain: union.members[m] for m, domain in fitted.items()}
+    for domain in links.keys() - training.keys():  # an added table may have come to share their levels
+        shared = head.memory[domain].shared_levels.maximum(torch.from_numpy(levels[domain].shared))
+        head.memory[domain] = head.memory[domain]._replace(shared_levels=shared)
+    head.align(
+        factors,
+        {domain: (member.sample, member.labelled, member.labels) for domain, member in members.items()},
+    )
+    labelled = [domain for domain, memory in head.memory.items() if memory.labels > 0]
+    warn_of_weak_links(layout, training, labelled, links)
+    warn_of_far_levels(layout, training, labelled, links, levels)

@@ -1,96 +1,175 @@
-"""The linear head: each domain's posterior predictive, and the shared posteriors that new domains start from."""
+"""The Bayesian head as a module: scores, their doubt and their reasons."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from lpm_torch.nn._extra_state import pack_tensors, unpack_tensors
 from lpm_torch.nn._factors import Belief, FactorModel
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn._training import TrainingRows
-from lpm_torch.nn.heads._affine import affine_scorer, in_pieces
+from lpm_torch.nn.heads._affine import in_pieces
 from lpm_torch.nn.heads._base import Head, Scorer
-from lpm_torch.nn.heads._mixture import MIXTURE_SIZES, cluster_effects, memberships
-from lpm_torch.nn.heads.bayesian._weights import Features, SharedWeight
+from lpm_torch.nn.heads.bayesian._labels import Signs
+from lpm_torch.nn.heads.bayesian._memory import Memory, pack_memories, unpack_memories
+from lpm_torch.nn.heads.kinds._base import Kind, Rows
+
+if TYPE_CHECKING:
+    from lpm_torch.data.matching import Links
+
+_CLUSTERS_COST = 120  # numbers of memory for each row
+
+
+class Scale(NamedTuple):
+    """A table's standardised columns stand for ``(value − centre) · gain + level`` on their quantities' scale."""
+
+    centre: Tensor
+    gain: Tensor
+    level: Tensor
+
+    def rows(self, standardised: Tensor, gaps: Tensor, linear_maps: tuple[Tensor, Tensor]) -> Rows:
+        """Rows whose ``gaps`` have been filled, as the kinds take them."""
+        values = torch.addcmul(self.level - self.centre * self.gain, standardised, self.gain)
+        inverse = (self.gain != 0) / self.gain.masked_fill(self.gain == 0, 1.0)
+        return Rows(
+            values, gaps.to(values.dtype), linear_maps[0] * inverse.unsqueeze(1), linear_maps[1] * self.gain
+        )
 
 
 class BayesianHead(Head):
-    """z = w_mᵀx̂ + u_mᵀr_m(x̂) + b_m + N(0, 1 + v_m) in domain m.
+    """The sum of the kinds' terms, over the root of 1 plus what is not known of that sum: (H1) and (H8).
 
-    x̂ is the standardised row with its gaps at their expectation, r_m the memberships of the domain's mixture,
-    and v_m the variance that the posterior leaves in a typical row. ``weight`` has a row for each column of
-    each domain and ``bias`` one for each domain. The variance of the gaps widens the probit too.
+    ``uncertainty`` is the variance that the posterior leaves in an ordinary row of each domain.
     """
 
+    KINDS: Mapping[str, type[Kind]]
+
+    scale: Tensor
     uncertainty: Tensor
 
-    def __init__(self, layout: Layout, latent_dim: int, outputs: int) -> None:
+    def __init__(self, layout: Layout, latent_dim: int, outputs: int, learn: Callable[..., None]) -> None:
         super().__init__(layout, latent_dim, outputs)
-        self.cells = layout.cells
-        domains, components = len(layout.names), sum(MIXTURE_SIZES)
-        self.weight = nn.Parameter(torch.zeros(layout.n_cells, outputs))
-        self.bias = nn.Parameter(torch.zeros(domains, outputs))
-        self.gates = nn.Parameter(torch.zeros(layout.n_cells, components))
-        self.gate_bias = nn.Parameter(torch.zeros(domains, components))
-        self.component_weight = nn.Parameter(torch.zeros(domains, components, outputs))
-        self.register_buffer("uncertainty", torch.zeros(domains, outputs))
-        self._shared: list[SharedWeight] = []  # float64, on the CPU; only a fit reads it
+        self._learn = learn
+        self.kinds: Any = nn.ModuleDict({name: kind(layout, outputs) for name, kind in self.KINDS.items()})
+        self.register_buffer("scale", torch.tensor([0.0, 1.0, 0.0]).repeat(layout.n_cells, 1))
+        self.register_buffer("uncertainty", torch.zeros(len(layout.names), outputs))
+        self._memory: dict[int, Memory] = {}
 
-    def score(self, rows: Tensor, domain: int, variance: Tensor | float = 0.0) -> Tensor:
-        """Scores of standardised rows without gaps; ``variance`` is that of z from any that were filled."""
-        cells, dtype = self.cells[domain], rows.dtype
-        shares = memberships(rows, self.gates[cells].to(dtype), self.gate_bias[domain].to(dtype))
-        mean = rows @ self.weight[cells].to(dtype) + shares @ self.component_weight[domain].to(dtype)
-        return (mean + self.bias[domain]) / (1 + self.uncertainty[domain].to(dtype) + variance).sqrt()
-
-    def forward(self, belief: Belief) -> Tensor:
-        variance = belief.gap_variance(self.weight[self.cells[belief.domain]])
-        return self.score(belief.completed, belief.domain, variance)
-
-    def is_affine(self, domain: int) -> bool:
-        """Whether a domain's mixture is switched off."""
-        return self.weight.is_meta or not self.component_weight[domain].any()
-
-    def row_cost(self, width: int) -> int:
-        return super().row_cost(width) + 2 * sum(MIXTURE_SIZES)
-
-    def complete_scorer(self, factors: FactorModel, domain: int) -> Scorer | None:
-        if self.is_affine(domain) and factors.columns.affine:
-            return affine_scorer(self, factors, domain)
-        cost = factors.layout.widths[domain] + 2 * sum(MIXTURE_SIZES)
-        return in_pieces(lambda rows: self.score(factors.standardize(rows, domain), domain), cost)
-
-    def column_effects(self, factors: FactorModel, domain: int, row: Tensor, values: Tensor) -> Tensor:
-        cells, row = self.cells[domain], factors.standardize(row, domain)
-        steps = factors.standardize(values, domain) - row
-        mixture = (self.gates[cells], self.gate_bias[domain], self.component_weight[domain])
-        clusters = cluster_effects(row, steps, *(part.to(row.dtype) for part in mixture))
-        effects = steps.unsqueeze(-1) * self.weight[cells] + clusters
-        return effects / (1 + self.uncertainty[domain].to(row.dtype)).sqrt()
-
-    def penalised_parameters(self) -> list[Tensor]:
-        return [self.weight]
+    @property
+    def memory(self) -> dict[int, Memory]:
+        """What is kept of each fitted domain."""
+        return self._memory
 
     def fit(self, factors: FactorModel, training: Mapping[int, TrainingRows]) -> None:
-        from lpm_torch.nn.heads.bayesian._fit import fit_head  # predicting does not wait for it to load
+        self._learn(self, factors, training)
 
-        fit_head(self, factors, training)
+    def align(self, factors: FactorModel, tables: Mapping[int, tuple[Rows, Rows, Signs]]) -> None:
+        """Adapt the latent space to the new scores of these domains, given a sample and the labelled rows."""
 
-    def get_extra_state(self) -> Tensor:
-        """The shared weights, whose sizes depend on the data."""
-        return pack_tensors(
-            tensor
-            for domain, mixture, slots, features, mean, covariance in self._shared
-            for tensor in (slots.new_tensor([domain, mixture]), slots, *features, mean, covariance)
+    def stacked_parameters(self) -> list[Tensor]:
+        return list(self.parameters())
+
+    def penalised_parameters(self) -> list[Tensor]:
+        return [self.kinds["lines"].weight]
+
+    def unoriented(self, domains: list[str]) -> list[str]:
+        return [] if self.layout.match else domains  # the fit then warns of what the matches do not reach
+
+    # Scores
+
+    def row_cost(self, width: int) -> int:
+        return 4 * self.outputs * width + _CLUSTERS_COST
+
+    def _scale(self, domain: int, like: Tensor) -> Scale:
+        return Scale(*self.scale[self.layout.cells[domain]].to(like.dtype).unbind(1))
+
+    def _rows(self, belief: Belief) -> Rows:
+        scale = self._scale(belief.domain, belief.rows)
+        return scale.rows(belief.completed, belief.raw.isnan(), belief.linear_maps())
+
+    def _complete_rows(self, factors: FactorModel, standardised: Tensor, domain: int) -> Rows:
+        no_gaps = torch.zeros_like(standardised[:1])
+        return self._scale(domain, standardised).rows(standardised, no_gaps, factors.linear_maps(domain))
+
+    def _slopes(self, rows: Rows, domain: int) -> Tensor:
+        return sum(kind.slopes(rows, domain) for kind in self.kinds.values())
+
+    def _mean(self, rows: Rows, domain: int) -> Tensor:
+        return sum(
+            (kind(rows, domain) for kind in self.kinds.values()), rows.values @ self._slopes(rows, domain)
         )
 
-    def set_extra_state(self, state: Tensor) -> None:
-        """Restore :meth:`get_extra_state`."""
-        tensors = unpack_tensors(state)
-        self._shared = [
-            SharedWeight(int(domain), bool(mixture), slots.long(), Features(*features), mean, covariance)
-            for (domain, mixture), slots, *features, mean, covariance in zip(
-                *[iter(tensors)] * 8, strict=True
+    def _gap_variance(self, belief: Belief, rows: Rows) -> Tensor:
+        """``(g, outputs)``: what the gaps add to the variance of the score's linear part."""
+        gain = self._scale(belief.domain, rows.values).gain
+        return belief.gap_variance(self._slopes(rows, belief.domain) * gain.unsqueeze(1))
+
+    def _spread(self, belief: Belief, rows: Rows) -> Tensor:
+        return (1 + self.uncertainty[belief.domain] + self._gap_variance(belief, rows)).sqrt()
+
+    def forward(self, belief: Belief) -> Tensor:
+        rows = self._rows(belief)
+        return self._mean(rows, belief.domain) / self._spread(belief, rows)
+
+    def _score_complete(self, factors: FactorModel, standardised: Tensor, domain: int) -> Tensor:
+        mean = self._mean(self._complete_rows(factors, standardised, domain), domain)
+        return mean / (1 + self.uncertainty[domain].to(mean.dtype)).sqrt()
+
+    def complete_scorer(self, factors: FactorModel, domain: int) -> Scorer | None:
+        cost = factors.layout.widths[domain] * self.outputs + _CLUSTERS_COST // 2
+        return in_pieces(
+            lambda x: self._score_complete(factors, factors.standardize(x, domain), domain), cost
+        )
+
+    # Doubt and reasons
+
+    def score_draws(self, belief: Belief) -> Tensor:
+        domain, rows = belief.domain, self._rows(belief)
+        if domain not in self.memory or not len(self.memory[domain].draws):
+            return super().score_draws(belief)
+        (numbers, chosen), draws = self.memory[domain].features.long(), self.memory[domain].draws
+        design = [
+            kind.features(
+                rows, kind.fitted(domain, rows.values)[0], chosen[numbers == number].to(rows.values.device)
             )
+            for number, kind in enumerate(self.kinds.values())
         ]
+        errors = torch.tensordot(torch.cat(design, 1), draws.to(rows.values), 1)
+        scores = self._mean(rows, domain).unsqueeze(-1) + nn.functional.pad(errors, (1, 0))
+        return scores / (1 + self._gap_variance(belief, rows)).sqrt().unsqueeze(-1)
+
+    def _linear_effects(self, start: Rows, end: Rows, domain: int) -> Tensor:
+        return (end.values - start.values).unsqueeze(2) * self._slopes(end, domain)
+
+    def contributions(self, belief: Belief, factors: FactorModel) -> Tensor:
+        domain, rows = belief.domain, self._rows(belief)
+        average = self._complete_rows(factors, self._scale(domain, rows.values).centre.unsqueeze(0), domain)
+        shares = sum(kind.contributions(average, rows, domain) for kind in self.kinds.values())
+        shares = shares + self._linear_effects(average, rows, domain)
+        baseline = self._mean(average, domain).expand(len(shares), 1, -1)
+        return torch.cat([shares, baseline], 1) / self._spread(belief, rows).unsqueeze(1)
+
+    def column_effects(self, factors: FactorModel, domain: int, row: Tensor, values: Tensor) -> Tensor:
+        start, end = (
+            self._complete_rows(factors, factors.standardize(x, domain), domain) for x in (row, values)
+        )
+        effects = sum(kind.effects(start, end, domain) for kind in self.kinds.values())
+        effects = effects + self._linear_effects(start, end, domain)
+        return effects / (1 + self.uncertainty[domain].to(effects.dtype)).sqrt()
+
+    def links(self, domain: int) -> "Links":
+        links = super().links(domain)
+        if domain not in self.memory:
+            return links
+        quantity, sign, confidence, reason = self.memory[domain].links.numpy()
+        return links._make([quantity.astype(int), sign.astype(int), confidence, reason.astype(int)])
+
+    def shared_levels(self, domain: int) -> list[bool]:
+        return (self.memory[domain].shared_levels > 0).tolist() if domain in self.memory else []
+
+    def get_extra_state(self) -> Tensor:
+        return pack_memories(self._memory)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        self._memory = unpack_memories(state)

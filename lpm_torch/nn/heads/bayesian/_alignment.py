@@ -2,11 +2,11 @@
 
 The factors are fitted without labels, so their axes are arbitrary. Each group of tied tables is turned until its
 first factors are those that carry the scores, and the scores themselves then stand in for them. The other factors
-are uncorrelated with the scores, and are turned to agree between tables on the matched columns.
+are turned to agree between tables on the matched columns, and lose what they still say of the labels.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -14,11 +14,21 @@ from torch import Tensor, nn
 
 from lpm_torch.nn._factors import FactorModel
 from lpm_torch.nn._layout import Layout
+from lpm_torch.nn.heads.bayesian._labels import Signs
 
 if TYPE_CHECKING:
     from lpm_torch.data.matching import Links
 
 _WEAK_SCORE = 0.05  # added to a score's variance, so that a score of nearly 0 gets loadings of nearly 0
+_SAMPLE_WORTH = 4.0  # in labels: a table with fewer has its other axes uncorrelated with the scores instead
+
+
+class Scored(NamedTuple):
+    """Some rows of one domain."""
+
+    rows: Tensor  # (n, D) standardised and centred
+    means: Tensor  # (n, K) E[s | x]
+    scores: Tensor  # (n, count)
 
 
 class Alignment(nn.Module):
@@ -28,6 +38,7 @@ class Alignment(nn.Module):
     own_loadings: Tensor
     tied_loadings: Tensor
     mean_score: Tensor
+    overlap: Tensor  # how each domain's other axes would follow its scores
 
     def __init__(self, layout: Layout, latent_dim: int, outputs: int) -> None:
         super().__init__()
@@ -36,20 +47,35 @@ class Alignment(nn.Module):
         self.register_buffer("own_loadings", torch.zeros(layout.n_cells, self.count))
         self.register_buffer("tied_loadings", torch.zeros(layout.n_slots, self.count))
         self.register_buffer("mean_score", torch.zeros(len(layout.names), self.count))
+        self.register_buffer("overlap", torch.zeros(len(layout.names), self.count, latent_dim - self.count))
 
     def rest(self, domain: int, like: Tensor) -> Tensor:
         """``(K, K − count)``: the axes that are not scores."""
         return self.rotation[domain, :, self.count :].to(like.dtype)
 
-    def fit(
-        self,
-        factors: FactorModel,
-        samples: Mapping[int, tuple[Tensor, Tensor]],
-        links: Mapping[int, "Links"],
-    ) -> None:
-        """Align the domains for which ``samples`` has standardised rows and their scores. The others stay."""
+    def others(self, domain: int, means: Tensor, scores: Tensor) -> Tensor:
+        """``(n, K − count)``: the coordinates that are not scores."""
+        shift = (scores - self.mean_score[domain]) @ self.overlap[domain].to(scores.dtype)
+        return means @ self.rest(domain, means) - shift
+
+    def separate(self, domain: int, sample: Scored, labelled: Scored, labels: Signs) -> None:
+        """Make the other axes uncorrelated with the labels, so that a classifier on top has no use for them."""
+        signs, weights = labels.values[: self.count], labels.weights
+        residuals = (signs - (signs @ weights).unsqueeze(1) / weights.sum().clamp(min=1e-12)) * weights
+        centred = _SAMPLE_WORTH * (sample.scores - self.mean_score[domain]).mT / len(sample.scores)
+        with_scores = residuals @ labelled.scores + centred @ sample.scores
+        with_others = (residuals @ labelled.means + centred @ sample.means) @ self.rest(domain, centred)
+        ridge = (_WEAK_SCORE * (_SAMPLE_WORTH + weights.sum() / self.count)) ** 2 * torch.eye(self.count).to(
+            centred
+        )
+        self.overlap[domain] = torch.linalg.solve(
+            with_scores.mT @ with_scores + ridge, with_scores.mT @ with_others
+        )
+
+    def fit(self, factors: FactorModel, samples: Mapping[int, Scored], links: Mapping[int, "Links"]) -> None:
+        """Turn the domains that have ``samples``. The others stay."""
         layout = factors.layout
-        covariances = {domain: self._regress(layout, domain, *sample) for domain, sample in samples.items()}
+        covariances = {domain: self._regress(layout, domain, sample) for domain, sample in samples.items()}
         known: dict[int, Tensor] = {}  # the loadings of each quantity on the other axes
         for group in sorted(layout.groups(), key=lambda group: all(domain in samples for domain in group)):
             new = [domain for domain in group if domain in samples]
@@ -67,10 +93,10 @@ class Alignment(nn.Module):
                 loadings = loadings * loadings.new_tensor(links[domain].sign).unsqueeze(1)
                 known = dict(zip(links[domain].quantity.tolist(), loadings, strict=True)) | known
 
-    def _regress(self, layout: Layout, domain: int, rows: Tensor, scores: Tensor) -> Tensor:
+    def _regress(self, layout: Layout, domain: int, sample: Scored) -> Tensor:
         """Set a domain's loadings on the scores, and return its columns' covariances with them."""
-        self.mean_score[domain] = scores[:, : self.count].mean(0)
-        scores = scores[:, : self.count] - self.mean_score[domain]
+        self.mean_score[domain] = sample.scores.mean(0)
+        rows, scores = sample.rows, sample.scores - self.mean_score[domain]
         covariance = (rows - rows.mean(0)).mT @ scores / len(rows)
         variance = scores.mT @ scores / len(rows) + _WEAK_SCORE * torch.eye(self.count).to(rows)
         self.own_loadings[layout.cells[domain]] = torch.linalg.solve(variance, covariance.mT).mT
@@ -97,11 +123,10 @@ class Alignment(nn.Module):
         identity = torch.eye(self.rotation.shape[-1]).to(self.rotation)
         if not factors.prior.spherical:  # its means and covariance are given in the factors' own axes
             return identity
-        pull = torch.zeros_like(identity[:, : self.count])  # the covariance of E[s | x] with the scores
-        for domain in group:
-            loadings, _, noise = factors.transform(domain)
-            weighted = loadings * (factors.used(domain) / noise).unsqueeze(1)
-            pull += torch.linalg.solve(identity + loadings.mT @ weighted, weighted.mT @ covariances[domain])
+        # The covariance of E[s | x] with the scores.
+        pull = torch.stack([factors.linear_maps(domain)[0].mT @ covariances[domain] for domain in group]).sum(
+            0
+        )
         loadings = torch.cat([factors.domain_loadings(domain) for domain in group])
         if (loadings[loadings.any(1)][:, loadings.any(0)] == 0).any():  # a turn would fill the zeros in
             return _reorder(pull, identity)

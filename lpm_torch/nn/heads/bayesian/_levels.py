@@ -7,7 +7,7 @@ import numpy as np
 
 from lpm_torch.data.matching import Links
 from lpm_torch.nn._tensors import to_numpy
-from lpm_torch.nn.heads.curved._table import Units
+from lpm_torch.nn.heads.bayesian._table import Units
 
 # Case mix may move a column this many standard deviations from the typical table, and change the log of its
 # spread by this much beyond sampling error. More than that is taken for other units.

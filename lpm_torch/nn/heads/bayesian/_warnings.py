@@ -8,7 +8,7 @@ import numpy as np
 from lpm_torch._checks import listing
 from lpm_torch.data.matching import Links
 from lpm_torch.nn._layout import Layout
-from lpm_torch.nn.heads.curved._levels import Levels
+from lpm_torch.nn.heads.bayesian._levels import Levels
 
 _LIKELY = 0.5  # the confidence from which a match counts as a link
 _FAR = 1.0  # a difference of levels, in standard deviations over all tables

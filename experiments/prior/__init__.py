@@ -1,0 +1,44 @@
+"""Train the network that sets the default head's prior, on the tables of ``experiments.corpus``.
+
+It writes ``prior.npz``. The package ships the result of ``--sources all`` as ``hyperprior.npz``, and
+``held-out.npz`` in this folder is the result of ``--sources training``, which the accuracy figures use.
+"""
+
+import argparse
+
+import numpy as np
+import pandas as pd
+from tqdm import tqdm
+
+from experiments import corpus
+from experiments.prior._problems import problems
+from experiments.prior._training import train
+from experiments.runner import Run, positive
+from lpm_torch._atomic import atomic_write
+
+_QUICK_TABLES, _QUICK_STEPS = 2, 20
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of this experiment."""
+    parser.add_argument(
+        "--sources",
+        choices=("training", "all"),
+        default="all",
+        help="whether to leave the held-out sources out (default: %(default)s)",
+    )
+    parser.add_argument("--steps", type=positive, default=4000, help="default: %(default)s")
+
+
+def main(run: Run) -> None:
+    """Write the weights, and the log-loss of each step."""
+    entries = [entry for entry in corpus.entries() if run.options.sources == "all" or not entry.held_out]
+    entries = entries[: _QUICK_TABLES if run.quick else None]
+    found = [
+        p for entry in tqdm(entries, "factors", unit="table") for p in problems(entry, run.rng(entry.name))
+    ]
+    hyperprior, history = train(found, _QUICK_STEPS if run.quick else run.options.steps, run.rng("training"))
+    with atomic_write(run.path(".npz")) as stream:
+        np.savez(stream, **{name: value.float().numpy() for name, value in hyperprior.state_dict().items()})
+    run.write(pd.DataFrame({"step": range(len(history)), "log_loss": history}))
+    print(f"Wrote {run.path('.npz')}.")

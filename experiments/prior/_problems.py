@@ -1,0 +1,74 @@
+"""The tables that the prior learns from, each with its factors fitted and the outcomes that it can be asked for."""
+
+import warnings
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+
+from experiments import corpus
+from lpm_torch import LPMClassifier
+from lpm_torch.nn._parts import Parts
+from lpm_torch.nn.heads.bayesian._levels import infer_levels
+from lpm_torch.nn.heads.bayesian._table import Table, signs_of
+from lpm_torch.nn.heads.bayesian._union import Union, unite
+
+_SHARES = {"corpus": (0.8, 0.6, 0.4), "wide": (0.5, 0.25, 0.1)}  # of the columns, in the narrower views
+_OWN_LABEL, _TEXT_LABEL, _NUMERIC_LABEL = 1.0, 0.4, 0.1  # how often each is drawn
+_MOST_ITERATIONS = 30  # of the factors
+
+
+class Problem(NamedTuple):
+    """A table in which every row stands ready to be labelled, and an outcome: class numbers, or ordered values."""
+
+    union: Union
+    outcome: np.ndarray
+    ordered: bool
+    weight: float
+
+
+def _union(X: pd.DataFrame, outcome: np.ndarray, ordered: bool) -> Union:
+    """What a fit of ``X`` knows before it looks at the labels. Only the number of classes shapes that."""
+    classes = 2 if ordered else outcome.max() + 1
+    labels = np.where(np.arange(len(X)) < 2 * classes, np.arange(len(X)) % classes, np.nan)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        parts = Parts(LPMClassifier(max_iter=_MOST_ITERATIONS).fit(X, labels).model_)
+    rows, links = np.asarray(parts.factors.encode_cells(X, 0)), [parts.head.links(0)]
+    with torch.no_grad():
+        no_labels = signs_of(np.zeros(0, dtype=int), np.zeros(0), 1, parts.factors.offset)
+        table = Table(parts.factors, 0, rows, rows, no_labels)
+        return unite([table], links, infer_levels([table.units], links))
+
+
+def _further_labels(
+    X: pd.DataFrame, rng: np.random.Generator
+) -> Iterator[tuple[str, np.ndarray, bool, float]]:
+    """A column of text and one of numbers that can stand as the outcome."""
+    complete = [name for name in rng.permutation(X.columns) if X[name].notna().all() and X.shape[1] > 5]
+    text = [name for name in complete if X[name].dtype == "category"]
+    for name in [n for n in text if 3 <= X[n].nunique() <= 12 and X[n].value_counts().min() >= 15][:1]:
+        yield name, pd.factorize(X[name])[0], False, _TEXT_LABEL
+    for name in [n for n in complete if n not in text and X[n].nunique() > 10][:1]:
+        yield name, X[name].to_numpy(float), True, _NUMERIC_LABEL
+
+
+def problems(entry: corpus.Entry, rng: np.random.Generator) -> Iterator[Problem]:
+    """The table whole, on some of its columns, and with other columns as its outcome."""
+    X, labels = corpus.load(entry)
+    if entry.kind == "survival":  # the outcome is then whether the event was seen
+        labels = X.pop("event").to_numpy()
+    ordered = entry.kind != "multiclass"
+    outcome = labels.astype(float) if ordered else pd.factorize(labels)[0]
+    weight = _OWN_LABEL * (2 if entry.collection == "wide" or not ordered else 1)  # there are few of those
+    yield Problem(_union(X, outcome, ordered), outcome, ordered, weight / 2)
+    for share in (shares := _SHARES[entry.collection]):
+        kept = rng.permutation(X.columns)[: max(3, round(share * X.shape[1]))]
+        yield Problem(_union(X[kept], outcome, ordered), outcome, ordered, weight / 2 / len(shares))
+    for name, outcome, ordered, weight in _further_labels(X, rng):
+        rest = X.drop(columns=name).copy().assign(
+            label=pd.Categorical(labels) if entry.kind == "multiclass" else labels
+        )
+        yield Problem(_union(rest, outcome, ordered), outcome, ordered, weight)

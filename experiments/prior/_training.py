@@ -1,0 +1,46 @@
+"""Training the hyperprior by the held-out loss of episodes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from tqdm import trange
+
+from experiments.prior._episodes import draw, losses, scores
+from experiments.prior._problems import Problem
+from lpm_torch import LatentProbitModel
+from lpm_torch.nn.heads.bayesian._hyperprior import Hyperprior
+
+_EPISODES = 8  # in a step
+_RATE, _DECAY, _MOST_GRADIENT = 5e-3, 0.05, 2.0
+_LINEAR_SHARE = 0.08  # of the episodes, which train the prior of head="bayesian"
+
+
+def train(
+    problems: Sequence[Problem], steps: int, rng: np.random.Generator
+) -> tuple[Hyperprior, list[float]]:
+    """A new hyperprior, and the mean log-loss of each step."""
+    with torch.random.fork_rng([]):
+        torch.manual_seed(int(rng.integers(2**31)))
+        hyperprior = Hyperprior().double()
+    linear, curved = (
+        LatentProbitModel({"table": 1}, head=head).head.kinds for head in ("bayesian", "curved")
+    )
+    optimizer = torch.optim.AdamW(hyperprior.parameters(), _RATE, weight_decay=_DECAY, fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _RATE, total_steps=steps, pct_start=0.1)
+    weights, history = np.array([problem.weight for problem in problems]), []
+    for _ in trange(steps, desc="training", unit="step", mininterval=5):
+        log_losses: list[float] = []
+        while len(log_losses) < _EPISODES:
+            problem = problems[rng.choice(len(problems), p=weights / weights.sum())]
+            if (episode := draw(problem, rng)) is not None:
+                kinds = linear if rng.random() < _LINEAR_SHARE else curved
+                log_loss, misordered = losses(scores(problem, episode, kinds, hyperprior), episode)
+                (log_loss + misordered).backward()
+                log_losses.append(log_loss.item())
+        torch.nn.utils.clip_grad_norm_(hyperprior.parameters(), _MOST_GRADIENT, error_if_nonfinite=True)
+        optimizer.step()
+        optimizer.zero_grad()
+        schedule.step()
+        history.append(float(np.mean(log_losses)))
+    return hyperprior, history

@@ -1,0 +1,104 @@
+"""Reading the curved and the linear head of checkpoint formats 1 and 2 into the kinds of the Bayesian head.
+
+Both were sums of lines, curves, gap terms, clusters and an intercept, so the scores stay exactly what they were.
+Like those of ``_migration.py``, this is a hook of ``load_state_dict``.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lpm_torch.nn._extra_state import unpack_tensors
+from lpm_torch.nn.heads.bayesian._head import BayesianHead
+from lpm_torch.nn.heads.bayesian._memory import DRAWS, Memory, pack_memories
+from lpm_torch.nn.heads.kinds._curves import MODES, SHAPES
+
+_KEPT = ("uncertainty", "alignment.")  # these entries mean what they meant
+_ASSUMED_LABELS = 50.0  # in each table of a linear head, which did not record their number
+
+
+def _as_modes(curves: Tensor) -> Tensor:
+    """``(C · SHAPES, K)``: the weights of curves ``(C, NODES, K)`` that are given at their nodes."""
+    return pad(torch.linalg.solve(MODES, curves.cpu().double()), (0, 0, 1, 0)).flatten(0, 1)
+
+
+def _curved_memory(head: BayesianHead, tensors: Iterator[Tensor]) -> Memory:
+    """One domain's memory. Its draws were a score of ``outputs · DRAWS`` functions."""
+    slopes, bent, curves, gaps, clusters, intercept = (next(tensors) for _ in range(6))
+    links, shared_levels, units, _, (labels, _) = (next(tensors) for _ in range(5))
+    profile = [next(tensors) for _ in range(int(next(tensors)))]
+    draws = {
+        "lines": slopes,
+        "curves": _as_modes(curves),
+        "gaps": gaps,
+        "clusters": clusters,
+        "intercept": intercept.unsqueeze(0),
+    }
+    places = {name: torch.arange(len(own), device="cpu") for name, own in draws.items()}
+    places["curves"] = (bent.long().unsqueeze(1) * SHAPES + torch.arange(SHAPES, device="cpu")).flatten()
+    numbers = [torch.full_like(own, list(head.kinds).index(name)) for name, own in places.items()]
+    features = torch.stack([torch.cat(numbers), torch.cat(list(places.values()))])
+    by_output = torch.cat(list(draws.values())).unflatten(1, (-1, DRAWS))
+    return Memory(features, by_output, links, shared_levels, units, labels, profile)
+
+
+def _curved_memories(head: BayesianHead, packed: Tensor) -> dict[int, Memory]:
+    tensors = iter(unpack_tensors(packed))
+    try:
+        return {int(domain): _curved_memory(head, tensors) for domain in next(tensors)}
+    except StopIteration:
+        raise ValueError("the head's memory of its tables is cut short") from None
+
+
+def _linear_memory(head: BayesianHead, domain: int) -> Memory:
+    """No draws, and nothing known of the columns but their names and ties."""
+    from lpm_torch.data.matching import Profile  # other checkpoints do not wait for it to load
+
+    width, names = head.layout.widths[domain], head.layout.matching_names(domain)
+    profile = Profile.of(names, np.full((1, width), np.nan), np.zeros((0, width)), np.zeros((0, head.outputs)))
+    arrays = np.zeros((2, 0)), np.zeros(0), np.stack(head.links(domain)), np.zeros(width), np.zeros((4, width))
+    plain = [torch.from_numpy(array).double() for array in (*arrays, np.array(_ASSUMED_LABELS))]
+    return Memory._make([*plain, [torch.from_numpy(array) for array in profile.arrays()]])
+
+
+def _entries(head: BayesianHead, old: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """The new entries that are not 0."""
+    gates = zip(old["gates"].split(list(head.layout.widths)), old["gate_bias"].split(1), strict=True)
+    new = {
+        "kinds.lines.weight": old["weight"],
+        "kinds.intercept.weight": old["bias"],
+        "kinds.clusters.basis": torch.cat([part for pair in gates for part in pair]),
+        **{key: value for key, value in old.items() if key.startswith(_KEPT)},
+    }
+    if "curves" not in old:
+        fitted = old["uncertainty"].any(1).nonzero()[:, 0].tolist()
+        return new | {
+            "kinds.clusters.weight": old["component_weight"].flatten(0, 1),
+            "scale": old["weight"].new_tensor([0, 1, 0]).repeat(len(old["weight"]), 1),
+            "_extra_state": pack_memories({domain: _linear_memory(head, domain) for domain in fitted}),
+        }
+    return new | {
+        "kinds.curves.weight": _as_modes(old["curves"]).to(old["weight"]),
+        "kinds.gaps.weight": old["gap_weight"],
+        "kinds.clusters.weight": old["cluster_weight"].flatten(0, 1),
+        "scale": pad(torch.stack([old["centre"], old["gain"]], 1), (0, 1)),
+        "_extra_state": pack_memories(_curved_memories(head, old["_extra_state"])),
+    }
+
+
+def migrate_head(head: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Replace the entries of an old head, which alone has ``gate_bias``. Others are left as they are."""
+    if f"{prefix}gate_bias" not in state or not isinstance(head, BayesianHead):
+        return
+    old = {key.removeprefix(prefix): state.pop(key) for key in list(state) if key.startswith(prefix)}
+    try:
+        entries = _entries(head, old)
+    except KeyError as error:
+        raise RuntimeError(f"The saved head lacks its entry {error}. Use the weights as they were saved.") from None
+    like = old["weight"]
+    zeros = {key: like.new_zeros(value.shape) for key, value in head.state_dict().items()}
+    state.update({prefix + key: value for key, value in (zeros | entries).items()})

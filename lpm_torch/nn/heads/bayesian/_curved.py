@@ -1,0 +1,98 @@
+"""``head="curved"``: every kind, and a latent space whose first axes are the scores."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor, nn
+
+from lpm_torch.nn._factors import Belief, FactorModel
+from lpm_torch.nn._layout import Layout
+from lpm_torch.nn.heads._base import Head
+from lpm_torch.nn.heads.bayesian._alignment import Alignment, Scored
+from lpm_torch.nn.heads.bayesian._head import BayesianHead
+from lpm_torch.nn.heads.bayesian._labels import Signs
+from lpm_torch.nn.heads.kinds._base import Rows
+from lpm_torch.nn.heads.kinds._clusters import Clusters
+from lpm_torch.nn.heads.kinds._curves import Curves
+from lpm_torch.nn.heads.kinds._factors import Factors
+from lpm_torch.nn.heads.kinds._gaps import Gaps
+from lpm_torch.nn.heads.kinds._intercept import Intercept
+from lpm_torch.nn.heads.kinds._lines import Lines
+from lpm_torch.nn.heads.kinds._products import Products
+from lpm_torch.nn.heads.kinds._tails import Tails
+
+_MOST_SCORES = 31  # for which ``latent_dim="auto"`` makes room
+_TRANSLATION_STEPS = 4
+
+
+class CurvedHead(BayesianHead):
+    """The default. Its coordinates are the scores, and then the factors less what they say of the labels."""
+
+    KINDS = {
+        "factors": Factors,
+        "lines": Lines,
+        "curves": Curves,
+        "gaps": Gaps,
+        "tails": Tails,
+        "products": Products,
+        "clusters": Clusters,
+        "intercept": Intercept,
+    }
+
+    def __init__(self, layout: Layout, latent_dim: int, outputs: int, learn: Callable[..., None]) -> None:
+        super().__init__(layout, latent_dim, outputs, learn)
+        self.alignment = Alignment(layout, latent_dim, outputs)
+
+    @staticmethod
+    def auto_latent_dim(significant: int, completing: int, outputs: int) -> int:
+        return max(significant, min(outputs, _MOST_SCORES) + 1)
+
+    def align(self, factors: FactorModel, tables: Mapping[int, tuple[Rows, Rows, Signs]]) -> None:
+        def scored(rows: Rows, domain: int) -> Scored:
+            _, gain, level = self._scale(domain, rows.values)
+            means = torch.cat(
+                [self._mean(rows.take(part), domain) for part in torch.arange(len(rows.values)).split(512)]
+            )
+            scores = (means / (1 + self.uncertainty[domain]).sqrt())[:, : self.alignment.count]
+            centred = rows.values - level
+            return Scored(centred / gain.masked_fill(gain == 0, 1.0), centred @ rows.encoder, scores)
+
+        samples = {domain: scored(sample, domain) for domain, (sample, _, _) in tables.items()}
+        self.alignment.fit(factors, samples, {domain: self.links(domain) for domain in self.memory})
+        for domain, (_, labelled, labels) in tables.items():
+            self.alignment.separate(domain, samples[domain], scored(labelled, domain), labels)
+
+    def for_encoder(self) -> Head:
+        return self
+
+    def coordinates(self, belief: Belief) -> Tensor:
+        scores = self(belief)[:, : self.alignment.count]
+        return torch.cat([scores, self.alignment.others(belief.domain, belief.mean, scores)], 1)
+
+    def coordinate_covariance(self, belief: Belief) -> Tensor:
+        count, rest = self.alignment.count, self.alignment.rest(belief.domain, belief.rows)
+        doubt = (1 - self._spread(belief, self._rows(belief))[:, :count].pow(-2)).diag_embed()
+        others = nn.functional.pad(rest.mT @ belief.covariance @ rest, (count, 0, count, 0))
+        return others + nn.functional.pad(doubt, (0, rest.shape[1], 0, rest.shape[1]))
+
+    def loadings(self, factors: FactorModel, domain: int) -> Tensor:
+        loadings, slots = factors.domain_loadings(domain), factors.slot_index[self.layout.cells[domain]]
+        return torch.cat(
+            [self.alignment.tied_loadings[slots], loadings @ self.alignment.rest(domain, loadings)], 1
+        )
+
+    def offset(self, factors: FactorModel, domain: int) -> Tensor:
+        on_scores = self.loadings(factors, domain)[:, : self.alignment.count]
+        return super().offset(factors, domain) - on_scores @ self.alignment.mean_score[domain]
+
+    def translate(self, belief: Belief, factors: FactorModel, target: int) -> Tensor:
+        """The row that the factors give, moved along the target's loadings until it has the source's scores."""
+        alignment, (loadings, offset, _) = self.alignment, factors.transform(target)
+        turn = (alignment.rotation[belief.domain] @ alignment.rotation[target].mT).to(offset.dtype)
+        rows = torch.addmm(offset, belief.mean @ turn, loadings.mT)
+        wanted, along = self(belief), alignment.own_loadings[self.layout.cells[target]].to(offset.dtype)
+        for _ in range(_TRANSLATION_STEPS):
+            rows = (
+                rows + (wanted - self._score_complete(factors, rows, target))[:, : alignment.count] @ along.mT
+            )
+        return rows

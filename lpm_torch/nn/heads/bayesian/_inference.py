@@ -1,0 +1,122 @@
+"""From a union and its labels to the posterior of each table's weights."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from lpm_torch.functional._propagation import Block, Posterior, propagate
+from lpm_torch.nn.heads.bayesian._couplings import DEVIATION, infer_couplings
+from lpm_torch.nn.heads.bayesian._hyperprior import Hyperprior
+from lpm_torch.nn.heads.bayesian._summaries import summarise
+from lpm_torch.nn.heads.bayesian._union import Member, Union
+from lpm_torch.nn.heads.kinds._base import Kind, Prior, Rows, Scales
+
+_DEVIATION_BELIEF = 2.0  # the number of well-determined weights that the expected DEVIATION is worth
+_MOST_REVISION = 1e3
+_MEAN = 0.3  # the prior mean of the score's slope along the tails, towards a class that is rare
+
+
+class Features:
+    """The P features of one table, kind after kind, and the prior of their weights."""
+
+    def __init__(self, kinds: Mapping[str, Kind], member: Member, scales: Scales) -> None:
+        self.kinds, self.doubt = list(kinds.values()), scales["doubt"]
+        self.priors: list[Prior] = [kind.prior(member.columns, scales) for kind in self.kinds]
+        self.beliefs = torch.cat([scales[f"belief in {name}"] for name in kinds], 1)
+        self.kind = torch.cat([torch.full_like(prior.chosen, k) for k, prior in enumerate(self.priors)])
+        self.key = torch.cat([prior.key for prior in self.priors]) * len(kinds) + self.kind
+        self.confidence = torch.cat([prior.confidence for prior in self.priors])
+        self.variance = torch.cat([prior.variance for prior in self.priors], 1) + 1e-12
+        self.mean = torch.cat([prior.mean for prior in self.priors], 1)
+
+    def __call__(self, rows: Rows) -> Tensor:
+        """``(n, P)``."""
+        parts = zip(self.kinds, self.priors, strict=True)
+        return torch.cat([kind.features(rows, prior.basis, prior.chosen) for kind, prior in parts], 1)
+
+
+class Hierarchy:
+    """The prior (H2) of a union's weights. ``elsewhere`` ``(T, 1)`` is what other unions expect along the tails."""
+
+    def __init__(
+        self, union: Union, kinds: Mapping[str, Kind], hyperprior: Hyperprior, elsewhere: Tensor
+    ) -> None:
+        self.members, self.couplings = union.members, infer_couplings(union)
+        inputs, relevance, rarity = summarise(union, self.couplings)
+        self.features, known = [], {}
+        for member, coupling in zip(union.members, self.couplings, strict=True):
+            columns = member.columns
+            place, key = columns.quantity, (*columns.quantity.tolist(), *columns.present.tolist())
+            if key not in known:  # sites have the same columns, and so the same prior
+                given = inputs[:, place], relevance[:, place], union.traits.scale[place], columns.present
+                outputs = hyperprior(*(part.cpu() for part in given), len(kinds))
+                known[key] = {name: value.to(inputs) for name, value in outputs.items()}
+            mean = _MEAN * coupling * rarity * columns.tails * known[key]["mean"]
+            self.features.append(
+                Features(kinds, member, known[key] | {"mean": mean, "tails elsewhere": elsewhere})
+            )
+        self.designs = [
+            own(member.labelled) for own, member in zip(self.features, union.members, strict=True)
+        ]
+
+        keys, inverse, counts = torch.cat([f.key for f in self.features]).unique(
+            return_inverse=True, return_counts=True
+        )
+        self.shared_kind, numbers = keys[counts > 1] % len(kinds), (counts > 1).cumsum(0) - 1
+        parts = inverse.split([len(own.key) for own in self.features])
+        self.positions = [(counts[part] > 1).nonzero()[:, 0] for part in parts]
+        self.shared = [numbers[part[own]] for part, own in zip(parts, self.positions, strict=True)]
+
+    def blocks(self, outputs: slice, revisions: Tensor) -> list[Block]:
+        """The prior, with each kind's variance and then each kind's deviation times its entry of ``revisions``."""
+        strengths, deviations = revisions.chunk(2, 1)
+        blocks = []
+        for m, (own, positions) in enumerate(zip(self.features, self.positions, strict=True)):
+            variance, labels = own.variance[outputs], self.members[m].labels.outputs(outputs)
+            follows = (1 - DEVIATION) ** 0.5 * self.couplings[m] * own.confidence[positions]
+            revised = variance * strengths[:, own.kind]
+            apart = variance[:, positions] * deviations[:, own.kind[positions]] * (1 - follows.square())
+            prior = (
+                own.mean[outputs],
+                revised.index_copy(1, positions, apart),
+                follows * revised[:, positions].sqrt(),
+            )
+            blocks.append(Block(self.designs[m], labels, *prior, positions, self.shared[m]))
+        return blocks
+
+    def infer(self, outputs: slice = slice(None)) -> Posterior:
+        """The posterior of some outputs. Each sweep moves the prior towards the evidence by MacKay's rule, (H7)."""
+        beliefs = torch.stack([own.beliefs[outputs] for own in self.features]).mean(0)
+        count, beliefs = (
+            beliefs.shape[1],
+            torch.cat([beliefs, torch.full_like(beliefs, _DEVIATION_BELIEF)], 1),
+        )
+        groups = [
+            own.kind.index_add(0, positions, torch.full_like(positions, count))
+            for own, positions in zip(self.features, self.positions, strict=True)
+        ]
+        revisions = torch.ones_like(beliefs)
+
+        def revise(posterior: Posterior) -> Sequence[Block]:
+            nonlocal revisions
+            with torch.no_grad():
+                sums = beliefs.new_zeros(2, *beliefs.shape).index_add_(
+                    2, self.shared_kind, posterior.shared_evidence()
+                )
+                for m, group in enumerate(groups):
+                    sums.index_add_(2, group, posterior.own_evidence(m))
+            revisions = ((beliefs + revisions.detach() * sums[0]) / (beliefs + sums[1])).clamp(
+                max=_MOST_REVISION
+            )
+            return self.blocks(outputs, revisions)
+
+        return propagate(self.blocks(outputs, revisions), self._sweeps(), revise)
+
+    def _sweeps(self) -> int:
+        """More labels of the rarer class let the posterior move further from the first sites."""
+        rarer = sum(
+            (m.labels.weights.sum() - (m.labels.values @ m.labels.weights).abs()) / 2 for m in self.members
+        )
+        return min(2 + round(math.log2(1 + float(torch.as_tensor(rarer).mean()) / 8)), 12)

@@ -1,0 +1,30 @@
+"""What the labels of classes say of the scores."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lpm_torch.functional._probit import hazard, truncated_variance
+
+
+class Signs(NamedTuple):
+    """y = sign z for each output: the second of two classes, or each of more against the rest."""
+
+    values: Tensor  # (T, n) 1 or −1
+    weights: Tensor  # (n,)
+
+    def outputs(self, chosen: slice) -> "Signs":
+        """The same labels for some of the outputs."""
+        return self._replace(values=self.values[chosen])
+
+    def typical_score(self) -> Tensor:
+        return (
+            2**0.5
+            * torch.special.ndtri(0.5 + self.values @ self.weights / (2 * self.weights.sum() + 2))[:, None]
+        )
+
+    def derivatives(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        spread = (1 + variance).sqrt()
+        margin = self.values * mean / spread
+        return self.values * hazard(margin) / spread, (1 - truncated_variance(margin)) / (1 + variance)

@@ -1,0 +1,43 @@
+"""What the head keeps of a table beside its score: for intervals, for reports, and for tables added later."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lpm_torch.nn._extra_state import pack_tensors, unpack_tensors
+
+DRAWS = 48
+
+
+class Memory(NamedTuple):
+    """Tensors on the CPU, whose sizes depend on the data. None describes a single row."""
+
+    features: Tensor  # (2, P) the kind of each feature that the fit used, and its place in that kind
+    draws: Tensor  # (P, T, DRAWS) of their weights from the posterior, less its mean
+    links: Tensor  # (4, D) as in ``Links``
+    shared_levels: Tensor  # (D,) 1 or 0
+    units: Tensor  # (4, D) as in ``Units``
+    labels: Tensor  # () their total weight
+    profile: Sequence[Tensor]
+
+
+def pack_memories(memories: Mapping[int, Memory]) -> Tensor:
+    """One vector that holds the list of domains, and then each one's tensors."""
+    tensors = [torch.tensor(list(memories), device="cpu")]
+    for *plain, profile in memories.values():
+        tensors += [*plain, torch.tensor(len(profile), device="cpu"), *profile]
+    return pack_tensors(tensors)
+
+
+def unpack_memories(packed: Tensor) -> dict[int, Memory]:
+    """Undo :func:`pack_memories`."""
+    tensors, memories = iter(unpack_tensors(packed)), {}
+    try:
+        for domain in next(tensors):
+            plain = [next(tensors) for _ in Memory._fields[:-1]]
+            memories[int(domain)] = Memory._make([*plain, [next(tensors) for _ in range(int(next(tensors)))]])
+    except StopIteration:
+        raise ValueError("the head's memory of its tables is cut short") from None
+    return memories

@@ -1,0 +1,98 @@
+"""What the hyperprior is told of each quantity. Nothing here depends on the order or direction of columns."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lpm_torch.nn.heads.bayesian._union import Member, Union
+from lpm_torch.nn.heads.kinds._curves import curve_values
+
+COUNT = 28  # of the summaries of a quantity
+_FEWEST, _MOST = 6.0, 600.0  # labels: the range over which the hyperprior was trained
+
+
+class Summaries(NamedTuple):
+    """Of Q quantities, for T outputs."""
+
+    inputs: Tensor  # (T, Q, COUNT)
+    relevance: Tensor  # (T, Q) log(1 + labels · r²), for the correlation r of the ranks with the labels
+    rarity: Tensor  # (T, 1) from 1 if the output's class is the rare one, to −1
+
+
+def _centred(values: Tensor, weights: Tensor) -> Tensor:
+    """Rows ``(..., n, D)`` less their mean, times the roots of their weights."""
+    mean = weights @ values / weights.sum().clamp(min=1e-12)
+    return (values - mean.unsqueeze(-2)) * weights.sqrt().unsqueeze(1)
+
+
+def _views(member: Member) -> Tensor:
+    """``(6, n, D)``: the labelled rows as they are, and as ranks, raw values, bowls, gaps and factors."""
+    (values, gaps, encoder, decoder), columns = member.labelled, member.columns
+    ranks = 12**0.5 * (torch.special.ndtr(values) - 0.5)
+    raw = curve_values(columns.natural.unsqueeze(1), values)[:, 0].mT
+    views = [values, ranks, raw, ranks.square() * columns.bendable, gaps, values @ encoder @ decoder]
+    return _centred(torch.stack(views), member.labels.weights)
+
+
+def _ridge(design: Tensor, residuals: Tensor, penalty: float) -> Tensor:
+    """``(T, Q)``: the coefficients of a ridge regression, by the smaller of its two systems."""
+    wide = design.shape[1] > len(design)
+    gram = design @ design.mT if wide else design.mT @ design
+    gram.diagonal().add_(penalty)
+    if wide:
+        return torch.linalg.solve(gram, residuals).mT @ design
+    return torch.linalg.solve(gram, design.mT @ residuals).mT
+
+
+def summarise(union: Union, couplings: Tensor) -> Summaries:
+    """Pool each quantity's correlations with the labels over the tables that have it, given their couplings."""
+    traits, root = union.traits, union.root
+    size, outputs = len(root), len(union.members[0].labels.values)
+    products, squares = root.new_zeros(6, outputs, size), root.new_zeros(6, 1, size)
+    variation, labels, total = root.new_zeros(outputs, size), root.new_zeros(size), root.new_zeros(outputs, 1)
+    designs, residuals, count = [], [], 1e-12
+    for member, coupling in zip(union.members, couplings.tolist(), strict=True):
+        (signs, weights), place, views = member.labels, member.columns.quantity, _views(member)
+        residuals.append(coupling * _centred(signs.mT, weights))
+        designs.append(root.new_zeros(len(weights), size).index_copy_(1, place, abs(coupling) * views[0]))
+        products.index_add_(2, place, abs(coupling) * residuals[-1].mT @ views)
+        squares.index_add_(2, place, coupling**2 * views.square().sum(1, keepdim=True))
+        variation[:, place] += residuals[-1].square().sum(0).unsqueeze(1)
+        labels[place] += coupling**2 * weights.sum()
+        total, count = (
+            total + coupling * (signs @ weights).unsqueeze(1),
+            count + abs(coupling) * weights.sum(),
+        )
+
+    # Each correlation is a z-score from here on. The half keeps a rare flag from looking strong.
+    scale = (labels.clamp(max=_MOST) / variation.clamp(min=1e-12)).sqrt()
+    _, ranks, raw, bowls, gaps, factors = scale * products / (squares + 0.5).sqrt()
+    penalty = 10 + sum(len(member.columns.quantity) for member in union.members) / len(union.members)
+    given_others = _ridge(torch.cat(designs), torch.cat(residuals), penalty)
+    given_others = scale * given_others * (labels + penalty) / labels.clamp(min=1).sqrt()
+    crowd = ((root @ (root.mT @ root)) * root).sum(1).clamp(min=1)  # the number of columns like it
+    smoothed = ranks @ root @ root.mT / crowd
+    along_tails = (ranks @ traits.skew / traits.skew.norm().clamp(min=0.1)).unsqueeze(1)
+    rarity, labels = -(2 * total / count).tanh(), labels.clamp(_FEWEST, _MOST)
+
+    sizes = torch.stack([ranks, raw, bowls, gaps, factors, given_others, smoothed]).square().log1p()
+    agreements = [smoothed, given_others, factors, traits.skew * rarity, traits.skew * along_tails / 2]
+    others = [
+        sizes[0].mean(0),
+        2 * ranks.abs() / labels.sqrt(),
+        ranks.abs() / ranks.abs().amax(1, keepdim=True).clamp(min=0.1),
+        (labels / 60).log(),
+        (total / count).abs(),
+        root.new_tensor(math.log(min(outputs, 12)) / 2),
+        crowd.log() / 2,
+        union.leverage,
+        root.square().sum(1),
+        traits.skew.abs(),
+        traits.kurtosis / 2,
+        *traits[2:-1],
+        traits.scale / 2,
+    ]
+    inputs = [*sizes, *((ranks * other).asinh() for other in agreements), *others]
+    return Summaries(torch.stack(torch.broadcast_tensors(*inputs), -1), sizes[0], rarity)

@@ -1,0 +1,102 @@
+"""One domain as the head's fit sees it."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lpm_torch.functional._probit import output_signs
+from lpm_torch.nn._factors import FactorModel
+from lpm_torch.nn.heads.bayesian._labels import Signs
+from lpm_torch.nn.heads.kinds._curves import GRID
+
+_MOST_NATURAL = 5.0  # standard deviations
+_UNIT_FREE, _WIDE = (
+    40,
+    100,
+)  # columns: their relative scales count not at all up to the first, fully from the second
+
+
+class Units(NamedTuple):
+    """Each column's raw level and scale, within its natural range so that no wild cell counts."""
+
+    rows: Tensor  # (D,) how many values were seen
+    mean: Tensor
+    deviation: Tensor
+    flag: Tensor  # 1 if it has at most two values
+
+
+class Traits(NamedTuple):
+    """What the hyperprior is told of each column's values, ``(D,)``."""
+
+    skew: Tensor
+    kurtosis: Tensor
+    flag: Tensor
+    ties: Tensor  # the share of neighbours in sorted order that are equal
+    gaps: Tensor
+    categories: Tensor  # the log of the number of indicators of its input column
+    scale: Tensor  # the log of its standard deviation over the typical column's
+
+
+class Table:
+    """A sample of a domain's rows and all its labelled ones, standardised and with their gaps filled."""
+
+    def __init__(
+        self, factors: FactorModel, domain: int, sample: np.ndarray, labelled: np.ndarray, labels: Signs
+    ) -> None:
+        self.factors, self.domain, self.labels, self.count = factors, domain, labels, len(sample)
+        raw, self.used = factors.matrix(np.concatenate([sample, labelled]), domain), factors.used(domain)
+        self.rows, self.gaps = factors.standardize(raw, domain), raw.isnan()
+        self.centre, deviation = _moments(self.rows[: self.count])
+        self.gain = torch.where(deviation > 0, 1 / deviation, 0.0)
+        self.units, self.traits = self._describe(raw[: self.count])
+        incomplete = self.gaps.any(1)
+        if incomplete.any():
+            self.rows[incomplete] = factors.map_rows(lambda belief: belief.completed, raw[incomplete], domain)
+
+    def _describe(self, raw: Tensor) -> tuple[Units, Traits]:
+        gaps, ordered = raw.isnan(), raw.new_tensor(np.sort(raw.numpy(force=True), 0))
+        seen, steps = (~gaps).sum(0).to(raw.dtype), (ordered.diff(dim=0) > 0).sum(0)
+        flag = steps < 2
+        natural = torch.where(flag, raw, self.factors.columns.inverse(self.rows[: self.count], self.domain))
+        mean, deviation = _moments(natural)
+        units = Units(seen, mean, deviation * (steps > 0), flag.to(raw.dtype))
+
+        natural, varies = _standardised(natural, units), units.deviation > 0
+        scale = units.deviation.masked_fill(~varies, torch.nan).log()
+        scale = (scale - scale.nanquantile(0.5)).nan_to_num().clamp(-4, 4)
+        schema = self.factors.schemas.get(self.factors.layout.names[self.domain])
+        indicators = [len(c.suffixes) for c in schema.used for _ in c.suffixes] if schema else [1] * len(seen)
+        return units, Traits(
+            natural.pow(3).nanmean(0).nan_to_num().tanh(),
+            natural.pow(4).nanmean(0).nan_to_num().clamp(min=1).log(),
+            units.flag,
+            1 - steps / (seen - 1).clamp(min=1),
+            1 - seen / len(raw),
+            raw.new_tensor(indicators).log(),
+            scale * np.clip((len(seen) - _UNIT_FREE) / (_WIDE - _UNIT_FREE), 0, 1),
+        )
+
+    def natural(self, level: Tensor, slope: Tensor) -> Tensor:
+        """``(D, NODES)``: the standardised raw values at the nodes, with both on the scale ``level + slope · u``."""
+        scores = (GRID.to(level).unsqueeze(1) - level) / slope.masked_fill(slope == 0, 1.0)
+        rows = self.centre + scores / self.gain.masked_fill(self.gain == 0, 1.0)
+        values = _standardised(self.factors.columns.inverse(rows, self.domain), self.units)
+        return (level + slope * values).mT
+
+
+def signs_of(targets: np.ndarray, weights: np.ndarray, outputs: int, like: Tensor) -> Signs:
+    """The labels of rows whose classes have the indices ``targets``."""
+    signs = output_signs(torch.from_numpy(targets).to(like.device), outputs, like.dtype)
+    return Signs(signs.mT, like.new_tensor(weights))
+
+
+def _moments(rows: Tensor) -> tuple[Tensor, Tensor]:
+    mean = rows.nanmean(0).nan_to_num()
+    return mean, (rows - mean).square().nanmean(0).nan_to_num().sqrt()
+
+
+def _standardised(raw: Tensor, units: Units) -> Tensor:
+    gain = torch.where(units.deviation > 0, 1 / units.deviation, 0.0)
+    return ((raw - units.mean) * gain).clamp(-_MOST_NATURAL, _MOST_NATURAL)

@@ -1,0 +1,105 @@
+"""The rows of related tables on one scale, in the union of their quantities. A lone table is a union of one."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lpm_torch.data.matching import Links
+from lpm_torch.functional._components import principal_axes
+from lpm_torch.nn.heads.bayesian._head import Scale
+from lpm_torch.nn.heads.bayesian._labels import Signs
+from lpm_torch.nn.heads.bayesian._levels import Levels
+from lpm_torch.nn.heads.bayesian._table import Table, Traits
+from lpm_torch.nn.heads.kinds._base import Columns, Rows
+from lpm_torch.nn.heads.kinds._kmeans import evenly, find_clusters
+
+_POOLED_ROWS, _AXES, _CLUSTER_AXES = 1024, 32, 16
+
+
+class Member(NamedTuple):
+    """One table of a union."""
+
+    scale: Scale
+    sample: Rows
+    labelled: Rows
+    labels: Signs
+    columns: Columns
+
+
+class Union(NamedTuple):
+    """Tables that matches connect, and what their rows say of the Q quantities."""
+
+    members: list[Member]
+    traits: Traits  # (Q,) each, the mean over the tables that have the quantity
+    root: Tensor  # (Q, R): root @ rootᵀ is the leading part of the quantities' correlation matrix
+    leverage: Tensor  # (Q,) how far a column's own value moves its part of F E[s | x]
+
+
+def _pool(samples: Sequence[Tensor], places: Sequence[Tensor], size: int) -> Tensor:
+    """Some rows of each table, with 0 for the quantities that it lacks."""
+    quota, parts = max(_POOLED_ROWS // len(samples), 8), []
+    for values, place in zip(samples, places, strict=True):
+        values = values[evenly(values, quota)]
+        parts.append(values.new_zeros(len(values), size).index_copy_(1, place, values))
+    return torch.cat(parts)
+
+
+def _tails(skew: Tensor, values: Tensor) -> Tensor:
+    """The direction of the skews. It fades out where they are hardly there."""
+    return skew / ((values @ skew).var(correction=0) + 0.1).sqrt()
+
+
+def unite(tables: Sequence[Table], links: Sequence[Links], levels: Sequence[Levels]) -> Union:
+    """Put the tables on the scale of their quantities, and describe those."""
+    like = tables[0].rows
+    numbers, inverse = np.unique(np.concatenate([own.quantity for own in links]), return_inverse=True)
+    every, widths = torch.from_numpy(inverse).to(like.device), [len(own.quantity) for own in links]
+    places = every.split(widths)
+    slopes = [like.new_tensor(own.sign * shared.spread) for own, shared in zip(links, levels, strict=True)]
+    scales = [
+        Scale(table.centre, table.gain * slope, like.new_tensor(shared.level))
+        for table, slope, shared in zip(tables, slopes, levels, strict=True)
+    ]
+    rows = [
+        scale.rows(table.rows, table.gaps, table.factors.linear_maps(table.domain))
+        for table, scale in zip(tables, scales, strict=True)
+    ]
+    present = torch.cat([(scale.gain != 0) | (scale.level != 0) for scale in scales])
+    counts = like.new_zeros(len(numbers)).index_add_(0, every, present.to(like.dtype))
+
+    def mean(by_cell: Tensor) -> Tensor:
+        return torch.zeros_like(counts).index_add_(0, every, by_cell * present) / counts.clamp(min=1)
+
+    turned = [t.traits._replace(skew=t.traits.skew * s.sign()) for t, s in zip(tables, slopes, strict=True)]
+    traits = Traits(*(mean(torch.cat(trait)) for trait in zip(*turned, strict=True)))
+    samples = [own.take(slice(table.count)) for own, table in zip(rows, tables, strict=True)]
+    leverage = [(own.encoder * own.decoder.mT).sum(1) for own in samples]
+    pooled = _pool([own.values for own in samples], places, len(numbers))
+    origin = pooled.mean(0)
+    variances, axes = principal_axes(pooled - origin, _AXES)
+    root = axes * variances.sqrt() / pooled.var(0, correction=0).clamp(min=1e-3).sqrt().unsqueeze(1)
+    centres, spreads = find_clusters((pooled - origin) @ axes[:, :_CLUSTER_AXES])
+    centres = origin.unsqueeze(1) + axes[:, :_CLUSTER_AXES] @ centres.mT
+
+    members = []
+    for m, (table, place, own) in enumerate(zip(tables, places, present.split(widths), strict=True)):
+        confidence = like.new_tensor(links[m].confidence)
+        columns = Columns(
+            place,
+            confidence,
+            float((confidence.square() * own * (counts[place] > 1)).sum() / own.sum().clamp(min=1)),
+            own,
+            own & (traits.flag[place] < 1),
+            table.used & (table.traits.gaps > 0),
+            table.natural(scales[m].level, slopes[m]),
+            _tails(traits.skew[place] * own, samples[m].values),
+            centres[place] * own.unsqueeze(1),
+            spreads,
+        )
+        members.append(
+            Member(scales[m], samples[m], rows[m].take(slice(table.count, None)), table.labels, columns)
+        )
+    return Union(members, traits, root, mean(torch.cat(leverage)))

@@ -1,0 +1,138 @@
+"""What the head and its fit ask of a kind of feature, one term of (H1)."""
+
+from collections.abc import Mapping
+from itertools import accumulate, pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from lpm_torch.functional._attribution import integrated_gradients
+from lpm_torch.nn._layout import Layout
+
+Scales = Mapping[str, Tensor]  # the hyperprior's outputs for one table: (T, D) by column, or (T, 1)
+
+
+class Rows(NamedTuple):
+    """Rows of one table. ``values @ encoder`` is E[s | x] up to a constant, and ``decoder`` leads back."""
+
+    values: Tensor  # (n, D) on the scale of their quantities, with each gap at its expectation
+    gaps: Tensor  # (n, D) 1 or 0
+    encoder: Tensor  # (D, K)
+    decoder: Tensor  # (K, D)
+
+    def take(self, index: Tensor | slice) -> "Rows":
+        """Some of the rows."""
+        return self._replace(values=self.values[index], gaps=self.gaps[index])
+
+
+class Columns(NamedTuple):
+    """What a fit knows of one table's D columns without its labels."""
+
+    quantity: Tensor  # (D,) each one's place in the union
+    confidence: Tensor  # (D,) that it measures that quantity
+    overlap: float  # the share of them that another table has too
+    present: Tensor  # (D,) whether it says anything of a row
+    bendable: Tensor  # (D,) whether it has more than two values
+    gapped: Tensor  # (D,) whether some of its cells are missing
+    natural: Tensor  # (D, NODES) its standardised raw value at each node
+    tails: Tensor  # (D,) the direction of the long tails, along which the rows have a variance of about 1
+    centres: Tensor  # (D, J) of the union's clusters
+    spreads: Tensor  # (J,) the mean squared distance of a row to the nearest centre of the same mixture
+
+
+class Prior(NamedTuple):
+    """The p features of a kind that one table's fit uses, and the prior of their weights."""
+
+    chosen: Tensor  # (p,) among the kind's features
+    key: Tensor  # (p,) equal for the features of different tables that mean the same
+    confidence: Tensor  # (p,) that they do
+    variance: Tensor  # (T, p)
+    mean: Tensor  # (T, p)
+    basis: Tensor  # (D + 1, basis_width)
+
+
+def by_column(columns: Columns, allowed: Tensor, variance: Tensor) -> Prior:
+    """The prior of one feature for each ``allowed`` column."""
+    chosen, no_basis = allowed.nonzero()[:, 0], variance.new_zeros(len(allowed) + 1, 0)
+    variance = variance[:, chosen]
+    return Prior(
+        chosen, columns.quantity[chosen], columns.confidence[chosen], variance, 0 * variance, no_basis
+    )
+
+
+def by_table(columns: Columns, variance: Tensor, basis: Tensor) -> Prior:
+    """The prior of features of the whole row, which are shared as far as the columns are."""
+    chosen = torch.arange(variance.shape[1], device=variance.device)
+    return Prior(
+        chosen, chosen, variance.new_full(chosen.shape, columns.overlap**0.5), variance, 0 * variance, basis
+    )
+
+
+def strongest(variance: Tensor, allowed: Tensor, most: int) -> Tensor:
+    """Up to ``most`` of the ``allowed`` columns: those with the highest mean ``variance`` ``(T, D)``."""
+    columns = allowed.nonzero()[:, 0]
+    return columns[variance.mean(0)[columns].topk(min(most, len(columns))).indices]
+
+
+class Kind(nn.Module):
+    """A family of features. It holds each table's weights, and a ``basis`` on which the features may depend.
+
+    A basis has a row for each of the table's columns and one more. Only a fit changes it.
+    """
+
+    basis_width = 0
+    basis: Tensor
+
+    def __init__(self, layout: Layout, outputs: int) -> None:
+        super().__init__()
+        self.spans = [slice(*ends) for ends in pairwise([0, *accumulate(map(self.size, layout.widths))])]
+        self.basis_rows = [slice(own.start + d, own.stop + d + 1) for d, own in enumerate(layout.cells)]
+        self.weight = nn.Parameter(torch.zeros(self.spans[-1].stop, outputs))
+        self.register_buffer("basis", torch.zeros(self.basis_rows[-1].stop, self.basis_width))
+
+    def size(self, width: int) -> int:
+        """The number of features of a table of ``width`` columns."""
+        return width
+
+    def features(self, rows: Rows, basis: Tensor, chosen: Tensor | slice) -> Tensor:
+        """``(n, p)``: the ``chosen`` features."""
+        raise NotImplementedError
+
+    def prior(self, columns: Columns, scales: Scales) -> Prior:
+        """Choose a table's features, and give their weights a prior."""
+        raise NotImplementedError
+
+    def fitted(self, domain: int, like: Tensor) -> tuple[Tensor, Tensor]:
+        """A domain's basis, and its weights ``(size, T)``."""
+        return self.basis[self.basis_rows[domain]].to(like.dtype), self.weight[self.spans[domain]].to(
+            like.dtype
+        )
+
+    def store(self, domain: int, prior: Prior, weight: Tensor) -> None:
+        """Take a domain's basis, and the weights ``(p, T)`` of the features that were chosen."""
+        self.basis[self.basis_rows[domain]] = prior.basis
+        self.weight[self.spans[domain]].zero_().index_copy_(0, prior.chosen, weight)
+
+    def slopes(self, rows: Rows, domain: int) -> Tensor | float:
+        """``(D, T)``: the part of the kind's term that is linear in the values. The head adds up all kinds'."""
+        return 0.0
+
+    def forward(self, rows: Rows, domain: int) -> Tensor | float:
+        """``(n, T)``: the rest of its term."""
+        return 0.0
+
+    def effects(self, start: Rows, end: Rows, domain: int) -> Tensor | float:
+        """``(n, D, T)``: how :meth:`forward` changes as one cell of the row ``start`` takes its place in ``end``."""
+        return 0.0
+
+    def contributions(self, start: Rows, end: Rows, domain: int) -> Tensor | float:
+        """``(n, D, T)``: each cell's share of the change from ``start`` to ``end``."""
+        return self.effects(start, end, domain)
+
+
+class Interactions(Kind):
+    """A kind in which columns act together. Its term is shared out among them along a straight path."""
+
+    def contributions(self, start: Rows, end: Rows, domain: int) -> Tensor:
+        return integrated_gradients(lambda x: self(end._replace(values=x), domain), start.values, end.values)

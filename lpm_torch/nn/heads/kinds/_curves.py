@@ -1,0 +1,81 @@
+"""A curve for each column, linear between nodes and flat beyond them."""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from lpm_torch.nn.heads.kinds._base import Columns, Kind, Prior, Rows, Scales, strongest
+
+NODES, REACH = 13, 3.0
+GRID = torch.linspace(-REACH, REACH, NODES, dtype=torch.float64, device="cpu")
+SHAPES = 1 + NODES  # of a column: its raw values, and then the modes
+_BENDS = ("ranks", "bowls", "waves")  # the hyperprior's names for the modes of degree 1, 2 and 3
+_MOST_BENT = 32
+
+
+def _orthonormal_modes() -> Tensor:
+    """``(NODES, NODES)``: polynomials in tanh(u / 2) of rising degree, orthonormal for a normal u."""
+    root = (-0.5 * GRID.square()).softmax(0).sqrt().unsqueeze(1)
+    powers = np.polynomial.chebyshev.chebvander((GRID / 2).tanh().numpy(), NODES - 1)
+    modes, triangle = torch.linalg.qr(root * torch.from_numpy(powers))
+    return modes * triangle.diagonal().sign() / root
+
+
+MODES = _orthonormal_modes()
+
+
+def curve_values(curves: Tensor, values: Tensor) -> Tensor:
+    """``(D, T, n)``: each column of ``values`` on its T ``curves``, ``(D, T, NODES)``. NaN stays NaN."""
+    middle = values.new_full((), (NODES - 1) / 2)
+    position = middle.add(values.mT.unsqueeze(1), alpha=(NODES - 1) / (2 * REACH)).clamp(0, NODES - 1)
+    segment = position.long().clamp(0, NODES - 2).expand(-1, curves.shape[1], -1)  # any will do for a NaN
+    slopes = curves[..., 1:] - curves[..., :-1]
+    intercepts = curves[..., :-1] - slopes * torch.arange(NODES - 1, device=curves.device)
+    return torch.addcmul(intercepts.gather(2, segment), slopes.gather(2, segment), position)
+
+
+class Curves(Kind):
+    """Each column has a weight on its raw values, which the basis holds, and one on each mode.
+
+    The modes span all curves, and a fit uses the smoothest.
+    """
+
+    basis_width = NODES
+
+    def size(self, width: int) -> int:
+        return width * SHAPES
+
+    def features(self, rows: Rows, basis: Tensor, chosen: Tensor | slice) -> Tensor:
+        chosen = torch.arange(self.size(len(basis) - 1), device=basis.device)[chosen]
+        column, shape = chosen // SHAPES, chosen % SHAPES
+        curves = torch.where(shape.unsqueeze(1) == 0, basis[column], MODES.to(basis).mT[shape - 1])
+        return curve_values(curves.unsqueeze(1), rows.values[:, column])[:, 0].mT
+
+    def prior(self, columns: Columns, scales: Scales) -> Prior:
+        raw, bent = columns.present.nonzero()[:, 0], strongest(scales["ranks"], columns.bendable, _MOST_BENT)
+        column = torch.cat([raw, bent.repeat(len(_BENDS))])
+        shape = torch.cat([0 * raw, *(0 * bent + 2 + degree for degree in range(len(_BENDS)))])
+        of_raw = scales["raw values"] + scales["raw values by scale"]
+        return Prior(
+            column * SHAPES + shape,
+            columns.quantity[column] * SHAPES + shape,
+            columns.confidence[column],
+            torch.cat([of_raw[:, raw], *(scales[name][:, bent] for name in _BENDS)], 1),
+            pad(scales["mean"][:, raw], (0, len(column) - len(raw))),
+            pad(columns.natural, (0, 0, 0, 1)),
+        )
+
+    def _terms(self, rows: Rows, domain: int) -> Tensor:
+        """``(D, T, n)``."""
+        basis, weight = self.fitted(domain, rows.values)
+        weight = weight.view(-1, SHAPES, weight.shape[1]).mT
+        return curve_values(
+            weight[..., :1] * basis[:-1, None] + weight[..., 1:] @ MODES.to(basis).mT, rows.values
+        )
+
+    def forward(self, rows: Rows, domain: int) -> Tensor:
+        return self._terms(rows, domain).sum(0).mT
+
+    def effects(self, start: Rows, end: Rows, domain: int) -> Tensor:
+        return (self._terms(end, domain) - self._terms(start, domain)).permute(2, 0, 1)

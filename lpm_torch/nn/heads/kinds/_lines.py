@@ -1,0 +1,18 @@
+"""A slope for each column, for what the factors miss."""
+
+from torch import Tensor
+
+from lpm_torch.nn.heads.kinds._base import Columns, Kind, Prior, Rows, Scales, by_column
+
+
+class Lines(Kind):
+    """The features are the columns themselves."""
+
+    def features(self, rows: Rows, basis: Tensor, chosen: Tensor | slice) -> Tensor:
+        return rows.values[:, chosen]
+
+    def prior(self, columns: Columns, scales: Scales) -> Prior:
+        return by_column(columns, columns.present, scales["lines"] + scales["lines by scale"])
+
+    def slopes(self, rows: Rows, domain: int) -> Tensor:
+        return self.fitted(domain, rows.values)[1]

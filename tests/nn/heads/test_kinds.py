@@ -1,0 +1,60 @@
+"""The contract of a kind of feature, and the checks of single kinds."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import ndtr
+
+from lpm_torch import LatentProbitModel
+from lpm_torch.nn._layout import Layout
+from lpm_torch.nn.heads.bayesian._curved import CurvedHead
+from lpm_torch.nn.heads.kinds._base import Rows
+from lpm_torch.nn.heads.kinds._curves import GRID, curve_values
+from lpm_torch.nn.heads.kinds._kmeans import find_clusters
+from tests.support import fit
+
+
+def normal(rng, *shape):
+    return torch.tensor(rng.normal(size=shape))
+
+
+@pytest.mark.parametrize("size", [1.0, 1e4])
+@pytest.mark.parametrize("name", CurvedHead.KINDS)
+@torch.no_grad()
+def test_a_kinds_term_is_its_features_times_its_weights(name, size):
+    rng = np.random.default_rng(0)
+    kind = CurvedHead.KINDS[name](Layout({"a": 3, "b": 5}, False, False), 2).double()
+    kind.weight.copy_(normal(rng, *kind.weight.shape))
+    kind.basis.copy_(normal(rng, *kind.basis.shape))
+    rows = Rows(size * normal(rng, 9, 5), (normal(rng, 9, 5) > 1).double(), normal(rng, 5, 2), normal(rng, 2, 5))
+    basis, weight = kind.fitted(1, rows.values)
+    found = kind(rows, 1) + rows.values @ (kind.slopes(rows, 1) + torch.zeros(5, 2).double())
+    torch.testing.assert_close(found, kind.features(rows, basis, slice(None)) @ weight)
+
+
+@given(seed=st.integers(0, 999))
+def test_curves_interpolate_as_numpy_does(seed):
+    rng = np.random.default_rng(seed)
+    rows, curves = 2 * normal(rng, 30, 3), normal(rng, 3, 2, len(GRID))
+    expected = [[np.interp(rows[:, j], GRID, curves[j, k]) for k in range(2)] for j in range(3)]
+    np.testing.assert_allclose(curve_values(curves, rows), expected, atol=1e-12)
+
+
+def test_no_cluster_centre_is_a_row():
+    points = torch.tensor(np.random.default_rng(0).standard_cauchy(size=(40, 3)))
+    assert torch.cdist(find_clusters(points)[0], points).min() > 1e-3
+
+
+def test_the_factors_alone_are_the_papers_probit(monkeypatch):
+    monkeypatch.setattr(CurvedHead, "KINDS", {name: CurvedHead.KINDS[name] for name in ("factors", "intercept")})
+    rng = np.random.default_rng(0)
+    latent, loadings, weight = rng.normal(size=(4000, 2)), rng.normal(size=(8, 2)), np.array([1.0, -1.5])
+    x = latent @ loadings.T + 0.5 * rng.normal(size=(4000, 8))
+    y = latent @ weight + 0.3 + rng.normal(size=4000) > 0
+    model = fit(LatentProbitModel({"a": 8}, 2, head="curved", warp=False).double(), {"a": x}, {"a": y})
+
+    covariance = np.linalg.inv(np.eye(2) + loadings.T @ loadings / 0.25)
+    scores = (x @ loadings @ covariance @ weight / 0.25 + 0.3) / np.sqrt(1 + weight @ covariance @ weight)
+    assert np.abs(model.predict_proba(x, "a")[:, 1].detach().numpy() - ndtr(scores)).mean() < 0.015
