@@ -68,7 +68,9 @@ def problems(entry: corpus.Entry, rng: np.random.Generator) -> Iterator[Problem]
         kept = rng.permutation(X.columns)[: max(3, round(share * X.shape[1]))]
         yield Problem(_union(X[kept], outcome, ordered), outcome, ordered, weight / 2 / len(shares))
     for name, outcome, ordered, weight in _further_labels(X, rng):
-        rest = X.drop(columns=name).copy().assign(
-            label=pd.Categorical(labels) if entry.kind == "multiclass" else labels
+        rest = (
+            X.drop(columns=name)
+            .copy()
+            .assign(label=pd.Categorical(labels) if entry.kind == "multiclass" else labels)
         )
         yield Problem(_union(rest, outcome, ordered), outcome, ordered, weight)

@@ -61,11 +61,31 @@ class ModelBase(nn.Module):
         return {name: dict(members) for name, members in self._layout.tied.items()}
 
     def columns(self, domain: str) -> tuple[str, ...] | None:
-        """A domain's column names, or None if it was given by its width."""
+        """Give a domain's column names.
+
+        Parameters
+        ----------
+        domain : str
+            One of ``domains``.
+
+        Returns
+        -------
+        tuple of str, or None if the domain was given by its width
+        """
         return self._layout.columns[self._layout.index(domain)]
 
     def width(self, domain: str) -> int:
-        """A domain's number of columns."""
+        """Give a domain's number of columns.
+
+        Parameters
+        ----------
+        domain : str
+            One of ``domains``.
+
+        Returns
+        -------
+        int
+        """
         return self._layout.widths[self._layout.index(domain)]
 
     def extra_repr(self) -> str:

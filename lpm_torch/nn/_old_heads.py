@@ -59,8 +59,16 @@ def _linear_memory(head: BayesianHead, domain: int) -> Memory:
     from lpm_torch.data.matching import Profile  # other checkpoints do not wait for it to load
 
     width, names = head.layout.widths[domain], head.layout.matching_names(domain)
-    profile = Profile.of(names, np.full((1, width), np.nan), np.zeros((0, width)), np.zeros((0, head.outputs)))
-    arrays = np.zeros((2, 0)), np.zeros(0), np.stack(head.links(domain)), np.zeros(width), np.zeros((4, width))
+    profile = Profile.of(
+        names, np.full((1, width), np.nan), np.zeros((0, width)), np.zeros((0, head.outputs))
+    )
+    arrays = (
+        np.zeros((2, 0)),
+        np.zeros(0),
+        np.stack(head.links(domain)),
+        np.zeros(width),
+        np.zeros((4, width)),
+    )
     plain = [torch.from_numpy(array).double() for array in (*arrays, np.array(_ASSUMED_LABELS))]
     return Memory._make([*plain, [torch.from_numpy(array) for array in profile.arrays()]])
 
@@ -98,7 +106,9 @@ def migrate_head(head: Any, state: dict[str, Any], prefix: str, *_: Any) -> None
     try:
         entries = _entries(head, old)
     except KeyError as error:
-        raise RuntimeError(f"The saved head lacks its entry {error}. Use the weights as they were saved.") from None
+        raise RuntimeError(
+            f"The saved head lacks its entry {error}. Use the weights as they were saved."
+        ) from None
     like = old["weight"]
     zeros = {key: like.new_zeros(value.shape) for key, value in head.state_dict().items()}
     state.update({prefix + key: value for key, value in (zeros | entries).items()})

@@ -111,7 +111,7 @@ def test_intervals_cover_the_truth_and_widen_far_from_the_training_rows():
     with pytest.raises(ValueError, match="between 0 and 1"):
         clf.predict_interval(rows, level=90)
     with pytest.raises(ValueError, match="head='curved'"):
-        LPMClassifier(head="bayesian").fit(rows, truth).predict_interval(rows)
+        LPMClassifier(head="probit").fit(rows, truth).predict_interval(rows)
 
 
 @pytest.mark.parametrize("classes", [2, 3])
@@ -215,9 +215,9 @@ def test_a_table_learns_from_one_that_calls_its_columns_otherwise(pair):
 def test_a_given_tie_looks_for_nothing_more(pair, tie):
     X, y, _ = pair
     with pytest.warns(UserWarning, match="Nothing orients 'b'"):
-        clf = LPMClassifier(tie=tie).fit(X, y)
+        clf = LPMClassifier(tie=tie, tol=1e-7).fit(X, y)
     assert clf.matches().empty and (clf.predict_proba(X["b"], "b") == 0.5).all()
-    alone = LPMClassifier().fit(X["a"], y["a"])
+    alone = LPMClassifier(tol=1e-7).fit(X["a"], y["a"])
     np.testing.assert_allclose(clf.predict_proba(X["a"], "a"), alone.predict_proba(X["a"]), atol=1e-6)
 
 

@@ -124,7 +124,8 @@ def test_the_short_cut_for_long_tables_changes_nothing(dtype, classes, head):
     x = X["a"].astype(dtype)
     whole, parts = model(x, "a"), torch.cat([model(part, "a") for part in np.split(x, 5)])
     torch.testing.assert_close(whole, parts, rtol=0, atol=1e-10)
-    gradients = [torch.autograd.grad(scores.sum(), model.head.weight)[0] for scores in (whole, parts)]
+    inputs = list(model.head.parameters())[:2]
+    gradients = [torch.autograd.grad(scores.sum(), inputs) for scores in (whole, parts)]
     torch.testing.assert_close(*gradients)
     x[4500, 1] = np.inf
     with pytest.raises(ValueError, match="'a', row 4500, column 1 is infinite"):

@@ -198,6 +198,8 @@ def read_training_sets(
         parts.layout.index(name): _merge(reader, classes, collective) for name, reader in readers.items()
     }
     _weigh_classes(model, training_sets, classes)
-    if not parts.factors.columns.affine:  # no sum over raw rows would serve, so the factors learn from a sample
+    if (
+        not parts.factors.columns.affine
+    ):  # no sum over raw rows would serve, so the factors learn from a sample
         training_sets = {d: _subsample(own, parts.head, collective) for d, own in training_sets.items()}
     return training_sets, classes

@@ -131,7 +131,10 @@ def align(
         means.append(np.vstack([factors.latent_means(training_sets[d].labelled, d) for d in group]))
         signs.append(np.vstack([weighted_signs(training_sets[d], model.head.outputs) for d in group]))
     if settled:
-        orders = [assignment(ridge_probit(*pair)[: len(weight), :-1], weight) for pair in zip(means, signs, strict=True)]
+        orders = [
+            assignment(ridge_probit(*pair)[: len(weight), :-1], weight)
+            for pair in zip(means, signs, strict=True)
+        ]
     else:
         orders = common_order(means, signs)
         head = ridge_probit(

@@ -54,7 +54,9 @@ def _start_noise(factors: FactorModel, domain: int, root: np.ndarray, level: flo
     factors.noise.start(factors.layout.cells[domain], np.square(root).sum(0), explained, level)
 
 
-def _start_group(parts: Parts, roots: Mapping[int, np.ndarray], counts: Mapping[int, int], labelled: bool) -> None:
+def _start_group(
+    parts: Parts, roots: Mapping[int, np.ndarray], counts: Mapping[int, int], labelled: bool
+) -> None:
     """Probabilistic PCA of the domains that tied columns connect, or factor analysis unless ℓ is ``labelled``."""
     factors, layout, latent_dim = parts.factors, parts.layout, parts.factors.prior.latent_dim
     slots, inverse = np.unique(
@@ -232,5 +234,7 @@ def reseed(model: ModelBase, training_sets: Mapping[int, TrainingSet]) -> None:
             @ vectors[where]
             for d, root, where in zip(group, roots, columns, strict=True)
         )
-        seeds *= np.where((pull < 0) != (weight[lost] < 0), -1, 1)  # agree with the head, or else with that class
+        seeds *= np.where(
+            (pull < 0) != (weight[lost] < 0), -1, 1
+        )  # agree with the head, or else with that class
         put(factors.loadings, np.ix_(np.array(slots), lost), seeds)

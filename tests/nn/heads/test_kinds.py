@@ -28,7 +28,9 @@ def test_a_kinds_term_is_its_features_times_its_weights(name, size):
     kind = CurvedHead.KINDS[name](Layout({"a": 3, "b": 5}, False, False), 2).double()
     kind.weight.copy_(normal(rng, *kind.weight.shape))
     kind.basis.copy_(normal(rng, *kind.basis.shape))
-    rows = Rows(size * normal(rng, 9, 5), (normal(rng, 9, 5) > 1).double(), normal(rng, 5, 2), normal(rng, 2, 5))
+    rows = Rows(
+        size * normal(rng, 9, 5), (normal(rng, 9, 5) > 1).double(), normal(rng, 5, 2), normal(rng, 2, 5)
+    )
     basis, weight = kind.fitted(1, rows.values)
     found = kind(rows, 1) + rows.values @ (kind.slopes(rows, 1) + torch.zeros(5, 2).double())
     torch.testing.assert_close(found, kind.features(rows, basis, slice(None)) @ weight)
@@ -48,7 +50,9 @@ def test_no_cluster_centre_is_a_row():
 
 
 def test_the_factors_alone_are_the_papers_probit(monkeypatch):
-    monkeypatch.setattr(CurvedHead, "KINDS", {name: CurvedHead.KINDS[name] for name in ("factors", "intercept")})
+    monkeypatch.setattr(
+        CurvedHead, "KINDS", {name: CurvedHead.KINDS[name] for name in ("factors", "intercept")}
+    )
     rng = np.random.default_rng(0)
     latent, loadings, weight = rng.normal(size=(4000, 2)), rng.normal(size=(8, 2)), np.array([1.0, -1.5])
     x = latent @ loadings.T + 0.5 * rng.normal(size=(4000, 8))

@@ -81,12 +81,10 @@ class Alignment(nn.Module):
             new = [domain for domain in group if domain in samples]
             earlier = [domain for domain in group if domain not in samples]
             if new:
-                rotation = (
-                    self.rotation[earlier[0]]
-                    if earlier
-                    else self._turn(factors, new, covariances, links, known)
+                kept = self.rotation[earlier[0]].clone() if earlier else None
+                self.rotation[new] = (
+                    self._turn(factors, new, covariances, links, known) if kept is None else kept
                 )
-                self.rotation[new] = rotation.clone()
                 self._pool(factors, new, earlier)
             for domain in group if len(group) < len(layout.names) else ():
                 loadings = factors.domain_loadings(domain) @ self.rest(domain, self.rotation)
@@ -139,9 +137,7 @@ class Alignment(nn.Module):
             np.concatenate, zip(*(links[domain] for domain in group), strict=True)
         )
         matched = np.flatnonzero(np.isin(quantity, list(known)))
-        if (
-            len(matched) and rest.shape[1]
-        ):  # orthogonal Procrustes; the small ridge settles the unmatched axes
+        if len(matched) and rest.shape[1]:  # orthogonal Procrustes; the ridge settles the unmatched axes
             mine = loadings[matched] @ rest * rest.new_tensor((sign * confidence)[matched]).unsqueeze(1)
             theirs = torch.stack([known[number] for number in quantity[matched].tolist()])
             left, _, right = torch.linalg.svd(mine.mT @ theirs + 1e-3 * identity[self.count :, self.count :])

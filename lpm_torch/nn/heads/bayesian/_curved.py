@@ -19,7 +19,6 @@ from lpm_torch.nn.heads.kinds._gaps import Gaps
 from lpm_torch.nn.heads.kinds._intercept import Intercept
 from lpm_torch.nn.heads.kinds._lines import Lines
 from lpm_torch.nn.heads.kinds._products import Products
-from lpm_torch.nn.heads.kinds._tails import Tails
 
 _MOST_SCORES = 31  # for which ``latent_dim="auto"`` makes room
 _TRANSLATION_STEPS = 4
@@ -33,7 +32,6 @@ class CurvedHead(BayesianHead):
         "lines": Lines,
         "curves": Curves,
         "gaps": Gaps,
-        "tails": Tails,
         "products": Products,
         "clusters": Clusters,
         "intercept": Intercept,
@@ -50,10 +48,10 @@ class CurvedHead(BayesianHead):
     def align(self, factors: FactorModel, tables: Mapping[int, tuple[Rows, Rows, Signs]]) -> None:
         def scored(rows: Rows, domain: int) -> Scored:
             _, gain, level = self._scale(domain, rows.values)
-            means = torch.cat(
-                [self._mean(rows.take(part), domain) for part in torch.arange(len(rows.values)).split(512)]
-            )
-            scores = (means / (1 + self.uncertainty[domain]).sqrt())[:, : self.alignment.count]
+            pieces = [
+                self._mean(rows.take(part), domain) for part in torch.arange(len(rows.values)).split(512)
+            ]
+            scores = (torch.cat(pieces) / (1 + self.uncertainty[domain]).sqrt())[:, : self.alignment.count]
             centred = rows.values - level
             return Scored(centred / gain.masked_fill(gain == 0, 1.0), centred @ rows.encoder, scores)
 
@@ -92,7 +90,6 @@ class CurvedHead(BayesianHead):
         rows = torch.addmm(offset, belief.mean @ turn, loadings.mT)
         wanted, along = self(belief), alignment.own_loadings[self.layout.cells[target]].to(offset.dtype)
         for _ in range(_TRANSLATION_STEPS):
-            rows = (
-                rows + (wanted - self._score_complete(factors, rows, target))[:, : alignment.count] @ along.mT
-            )
+            shortfall = wanted - self._score_complete(factors, rows, target)
+            rows = rows + shortfall[:, : alignment.count] @ along.mT
         return rows

@@ -22,7 +22,6 @@ from lpm_torch.nn.heads.bayesian._union import Union, unite
 from lpm_torch.nn.heads.bayesian._warnings import warn_of_far_levels, warn_of_weak_links
 from lpm_torch.nn.heads.kinds._kmeans import evenly
 
-_LEAST_CONFIDENCE = 0.3  # of a match that joins two columns in a union
 _NAME_FREE_TRUST = 0.5  # in the correlation of an unrelated table's labels with its long tails
 _TYPICAL_ROWS = 256
 
@@ -41,17 +40,6 @@ def _match(head: BayesianHead, profiles: Mapping[int, Profile]) -> dict[int, Lin
     return dict(zip(order, links, strict=True))
 
 
-def _without_weak_links(links: Links, cells: slice) -> Links:
-    """A column whose match is unlikely becomes a quantity of its own."""
-    weak, own = links.confidence < _LEAST_CONFIDENCE, -1 - np.arange(cells.start, cells.stop)
-    return Links(
-        np.where(weak, own, links.quantity),
-        np.where(weak, 1, links.sign),
-        np.where(weak, 1, links.confidence),
-        links.reason,
-    )
-
-
 def _connected(links: Mapping[int, Links]) -> list[list[int]]:
     """The domains, gathered into the sets that common quantities connect."""
     quantity = np.unique(np.concatenate([own.quantity for own in links.values()]), return_inverse=True)[1]
@@ -68,11 +56,8 @@ def _along_tails(union: Union) -> tuple[Tensor, Tensor]:
     for member in union.members:
         (signs, weights), along = member.labels, member.labelled.values @ member.columns.tails
         along = along - weights @ along / weights.sum().clamp(min=1e-12)
-        products, squares, count = (
-            products + signs @ (weights * along),
-            squares + weights @ along.square(),
-            count + weights.sum(),
-        )
+        products = products + signs @ (weights * along)
+        squares, count = squares + weights @ along.square(), count + weights.sum()
     return (products / ((squares + 4) * (count + 4)).sqrt()).unsqueeze(1), count.sqrt()
 
 
@@ -104,10 +89,8 @@ def _store(
 
     kept = {}
     for m, domain in domains.items():
-        features, (mean, variance, own_draws) = (
-            hierarchy.features[m],
-            map(torch.cat, zip(*results[m], strict=True)),
-        )
+        mean, variance, own_draws = map(torch.cat, zip(*results[m], strict=True))
+        features = hierarchy.features[m]
         head.scale[head.layout.cells[domain]] = torch.stack(hierarchy.members[m].scale, 1)
         head.uncertainty[domain] = features.doubt[:, 0] * variance
         for number, (kind, prior) in enumerate(zip(features.kinds, features.priors, strict=True)):
@@ -130,9 +113,8 @@ def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, Tr
     levels = dict(zip(links, infer_levels(units, list(links.values())), strict=True))
     tables |= stand_ins(head, factors, links, training)
 
-    joined = {domain: _without_weak_links(links[domain], layout.cells[domain]) for domain in tables}
-    groups = _connected(joined)
-    unions = [unite(*([part[d] for d in group] for part in (tables, joined, levels))) for group in groups]
+    groups = _connected({domain: links[domain] for domain in tables})
+    unions = [unite(*([part[d] for d in group] for part in (tables, links, levels))) for group in groups]
     sharing = [layout.match and not all(map(layout.kept_apart, group)) for group in groups]
     members = {}
     for group, union, elsewhere in zip(groups, unions, _name_free_slopes(unions, sharing), strict=True):
@@ -152,10 +134,7 @@ def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, Tr
     for domain in links.keys() - training.keys():  # an added table may have come to share their levels
         shared = head.memory[domain].shared_levels.maximum(torch.from_numpy(levels[domain].shared))
         head.memory[domain] = head.memory[domain]._replace(shared_levels=shared)
-    head.align(
-        factors,
-        {domain: (member.sample, member.labelled, member.labels) for domain, member in members.items()},
-    )
+    head.align(factors, {d: (own.sample, own.labelled, own.labels) for d, own in members.items()})
     labelled = [domain for domain, memory in head.memory.items() if memory.labels > 0]
     warn_of_weak_links(layout, training, labelled, links)
     warn_of_far_levels(layout, training, labelled, links, levels)

@@ -70,9 +70,6 @@ class BayesianHead(Head):
     def stacked_parameters(self) -> list[Tensor]:
         return list(self.parameters())
 
-    def penalised_parameters(self) -> list[Tensor]:
-        return [self.kinds["lines"].weight]
-
     def unoriented(self, domains: list[str]) -> list[str]:
         return [] if self.layout.match else domains  # the fit then warns of what the matches do not reach
 

@@ -13,23 +13,19 @@ from lpm_torch.nn.heads.bayesian._summaries import COUNT
 from lpm_torch.nn.heads.kinds._kmeans import SIZES
 
 WEIGHTS = Path(__file__).with_name("hyperprior.npz")
-# The outputs, by the names under which the kinds ask for them. Each of the first is shared out among the columns.
-_BY_RELEVANCE = ["factors", "lines", "raw values", "ranks", "bowls", "waves", "gaps", "products", "metric"]
+# The outputs, by the names under which the kinds ask for them. Each of the first is shared out among the columns,
+# starting from one of their summaries: their correlation with the labels in some view, or their scale.
+_BY_RELEVANCE = dict.fromkeys(["factors", "lines", "ranks", "products", "metric", "waves"], 0)
+_BY_RELEVANCE |= {"raw values": 1, "bowls": 2, "gaps": 3}
 _BY_SCALE = ["lines by scale", "raw values by scale", "metric by scale"]
-_BY_COLUMN = _BY_RELEVANCE + _BY_SCALE
-_KINDS = ["factors", "lines", "curves", "gaps", "tails", "products", "clusters", "intercept"]
+_BY_COLUMN = [*_BY_RELEVANCE, *_BY_SCALE]
+_KINDS = ["factors", "lines", "curves", "gaps", "products", "clusters", "intercept"]
 _BY_TABLE = [
-    *("tails", "intercept", "doubt"),
+    *("intercept", "doubt"),
     *(f"{name} of {size}" for name in ("clusters", "sharpness") for size in SIZES),
     *(f"belief in {kind}" for kind in _KINDS),
 ]
-_START = {
-    "metric": -0.7,
-    "sharpness": 0.0,
-    "intercept": 0.7,
-    "doubt": 0.0,
-    "belief": 2.3,
-}  # logs, before training
+_START = {"metric": -0.7, "sharpness": 0.0, "intercept": 0.7, "doubt": 0.0, "belief": 1.0}  # logs
 _EMBEDDING, _HIDDEN, _MOST_COLUMNS = 12, 32, 2000
 
 
@@ -52,9 +48,7 @@ class Hyperprior(nn.Module):
         self.table = _layers(context, len(self.names))
         self.start = nn.Parameter(torch.tensor([_START.get(name.split()[0], -2.0) for name in self.names]))
 
-    def forward(
-        self, inputs: Tensor, relevance: Tensor, scale: Tensor, present: Tensor, kinds: int
-    ) -> dict[str, Tensor]:
+    def forward(self, inputs: Tensor, present: Tensor, kinds: int) -> dict[str, Tensor]:
         """The outputs for a table, from the summaries of its columns and the number of kinds in the head.
 
         Columns that are not ``present`` get no share. ``"mean"`` is a factor on each column's prior mean.
@@ -70,7 +64,9 @@ class Hyperprior(nn.Module):
         )
         logits = self.column(torch.cat([inputs, context.unsqueeze(1).expand(-1, len(present), -1)], 2))
         by_relevance, by_scale, mean = logits.split([len(_BY_RELEVANCE), len(_BY_SCALE), 1], 2)
-        logits = torch.cat([by_relevance + relevance.unsqueeze(2), by_scale + 2 * scale.unsqueeze(1)], 2)
+        logits = torch.cat(
+            [by_relevance + inputs[..., list(_BY_RELEVANCE.values())], by_scale + 4 * inputs[..., -1:]], 2
+        )
         shares = logits.masked_fill(~present.unsqueeze(1), -torch.inf).softmax(1)
         totals = (self.start + self.table(context)).clamp(-12, 6).exp().unsqueeze(1)
         outputs = [

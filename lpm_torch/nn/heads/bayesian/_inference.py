@@ -44,26 +44,21 @@ class Hierarchy:
         self, union: Union, kinds: Mapping[str, Kind], hyperprior: Hyperprior, elsewhere: Tensor
     ) -> None:
         self.members, self.couplings = union.members, infer_couplings(union)
-        inputs, relevance, rarity = summarise(union, self.couplings)
+        inputs, rarity = summarise(union, self.couplings)
         self.features, known = [], {}
         for member, coupling in zip(union.members, self.couplings, strict=True):
             columns = member.columns
             place, key = columns.quantity, (*columns.quantity.tolist(), *columns.present.tolist())
             if key not in known:  # sites have the same columns, and so the same prior
-                given = inputs[:, place], relevance[:, place], union.traits.scale[place], columns.present
-                outputs = hyperprior(*(part.cpu() for part in given), len(kinds))
+                outputs = hyperprior(inputs[:, place].cpu(), columns.present.cpu(), len(kinds))
                 known[key] = {name: value.to(inputs) for name, value in outputs.items()}
-            mean = _MEAN * coupling * rarity * columns.tails * known[key]["mean"]
-            self.features.append(
-                Features(kinds, member, known[key] | {"mean": mean, "tails elsewhere": elsewhere})
-            )
-        self.designs = [
-            own(member.labelled) for own, member in zip(self.features, union.members, strict=True)
-        ]
+            mean = (_MEAN * coupling * rarity * known[key]["mean"] + elsewhere) * columns.tails
+            self.features.append(Features(kinds, member, known[key] | {"mean": mean}))
+        self.designs = [self.features[m](member.labelled) for m, member in enumerate(union.members)]
 
-        keys, inverse, counts = torch.cat([f.key for f in self.features]).unique(
-            return_inverse=True, return_counts=True
-        )
+        # A weight is shared if its key comes in more than one table.
+        every = torch.cat([own.key for own in self.features])
+        keys, inverse, counts = every.unique(return_inverse=True, return_counts=True)
         self.shared_kind, numbers = keys[counts > 1] % len(kinds), (counts > 1).cumsum(0) - 1
         parts = inverse.split([len(own.key) for own in self.features])
         self.positions = [(counts[part] > 1).nonzero()[:, 0] for part in parts]
@@ -78,21 +73,16 @@ class Hierarchy:
             follows = (1 - DEVIATION) ** 0.5 * self.couplings[m] * own.confidence[positions]
             revised = variance * strengths[:, own.kind]
             apart = variance[:, positions] * deviations[:, own.kind[positions]] * (1 - follows.square())
-            prior = (
-                own.mean[outputs],
-                revised.index_copy(1, positions, apart),
-                follows * revised[:, positions].sqrt(),
-            )
+            loading = follows * revised[:, positions].sqrt()
+            prior = own.mean[outputs], revised.index_copy(1, positions, apart), loading
             blocks.append(Block(self.designs[m], labels, *prior, positions, self.shared[m]))
         return blocks
 
     def infer(self, outputs: slice = slice(None)) -> Posterior:
         """The posterior of some outputs. Each sweep moves the prior towards the evidence by MacKay's rule, (H7)."""
         beliefs = torch.stack([own.beliefs[outputs] for own in self.features]).mean(0)
-        count, beliefs = (
-            beliefs.shape[1],
-            torch.cat([beliefs, torch.full_like(beliefs, _DEVIATION_BELIEF)], 1),
-        )
+        count = beliefs.shape[1]
+        beliefs = torch.cat([beliefs, torch.full_like(beliefs, _DEVIATION_BELIEF)], 1)
         groups = [
             own.kind.index_add(0, positions, torch.full_like(positions, count))
             for own, positions in zip(self.features, self.positions, strict=True)
@@ -102,14 +92,12 @@ class Hierarchy:
         def revise(posterior: Posterior) -> Sequence[Block]:
             nonlocal revisions
             with torch.no_grad():
-                sums = beliefs.new_zeros(2, *beliefs.shape).index_add_(
-                    2, self.shared_kind, posterior.shared_evidence()
-                )
+                sums = beliefs.new_zeros(2, *beliefs.shape)
+                sums.index_add_(2, self.shared_kind, posterior.shared_evidence())
                 for m, group in enumerate(groups):
                     sums.index_add_(2, group, posterior.own_evidence(m))
-            revisions = ((beliefs + revisions.detach() * sums[0]) / (beliefs + sums[1])).clamp(
-                max=_MOST_REVISION
-            )
+            revisions = (beliefs + revisions.detach() * sums[0]) / (beliefs + sums[1])
+            revisions = revisions.clamp(max=_MOST_REVISION)
             return self.blocks(outputs, revisions)
 
         return propagate(self.blocks(outputs, revisions), self._sweeps(), revise)

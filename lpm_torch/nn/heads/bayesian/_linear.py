@@ -9,7 +9,6 @@ from lpm_torch.nn.heads.kinds._clusters import Clusters
 from lpm_torch.nn.heads.kinds._factors import Factors
 from lpm_torch.nn.heads.kinds._intercept import Intercept
 from lpm_torch.nn.heads.kinds._lines import Lines
-from lpm_torch.nn.heads.kinds._tails import Tails
 
 
 class SavedClusters(Clusters):
@@ -19,24 +18,17 @@ class SavedClusters(Clusters):
         if self.weight.any():
             return super().prior(columns, scales)
         basis = columns.centres.new_zeros(len(columns.centres) + 1, self.basis_width)
-        return by_table(columns, scales["tails"][:, :0], basis)
+        return by_table(columns, scales["intercept"][:, :0], basis)
 
 
 class LinearHead(BayesianHead):
     """A missing cell has no share of the score: its expectation counts for the cells that it comes from."""
 
-    KINDS = {
-        "factors": Factors,
-        "lines": Lines,
-        "tails": Tails,
-        "intercept": Intercept,
-        "clusters": SavedClusters,
-    }
+    KINDS = {"factors": Factors, "lines": Lines, "intercept": Intercept, "clusters": SavedClusters}
 
     contributions = Head.contributions
 
     def complete_scorer(self, factors: FactorModel, domain: int) -> Scorer | None:
         clustered = self.kinds["clusters"].fitted(domain, self.scale)[1].any()
-        return (None if clustered else affine_scorer(self, factors, domain)) or super().complete_scorer(
-            factors, domain
-        )
+        product = None if clustered else affine_scorer(self, factors, domain)
+        return product or super().complete_scorer(factors, domain)

@@ -1,7 +1,6 @@
 """What the hyperprior is told of each quantity. Nothing here depends on the order or direction of columns."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,14 +10,6 @@ from lpm_torch.nn.heads.kinds._curves import curve_values
 
 COUNT = 28  # of the summaries of a quantity
 _FEWEST, _MOST = 6.0, 600.0  # labels: the range over which the hyperprior was trained
-
-
-class Summaries(NamedTuple):
-    """Of Q quantities, for T outputs."""
-
-    inputs: Tensor  # (T, Q, COUNT)
-    relevance: Tensor  # (T, Q) log(1 + labels · r²), for the correlation r of the ranks with the labels
-    rarity: Tensor  # (T, 1) from 1 if the output's class is the rare one, to −1
 
 
 def _centred(values: Tensor, weights: Tensor) -> Tensor:
@@ -46,8 +37,11 @@ def _ridge(design: Tensor, residuals: Tensor, penalty: float) -> Tensor:
     return torch.linalg.solve(gram, design.mT @ residuals).mT
 
 
-def summarise(union: Union, couplings: Tensor) -> Summaries:
-    """Pool each quantity's correlations with the labels over the tables that have it, given their couplings."""
+def summarise(union: Union, couplings: Tensor) -> tuple[Tensor, Tensor]:
+    """The summaries ``(T, Q, COUNT)``, and ``(T, 1)`` from 1 if an output's class is the rare one, to −1.
+
+    Each quantity's correlations with the labels are pooled over the tables that have it, given their couplings.
+    """
     traits, root = union.traits, union.root
     size, outputs = len(root), len(union.members[0].labels.values)
     products, squares = root.new_zeros(6, outputs, size), root.new_zeros(6, 1, size)
@@ -95,4 +89,4 @@ def summarise(union: Union, couplings: Tensor) -> Summaries:
         traits.scale / 2,
     ]
     inputs = [*sizes, *((ranks * other).asinh() for other in agreements), *others]
-    return Summaries(torch.stack(torch.broadcast_tensors(*inputs), -1), sizes[0], rarity)
+    return torch.stack(torch.broadcast_tensors(*inputs), -1), rarity

@@ -51,6 +51,7 @@ class Table:
         self.centre, deviation = _moments(self.rows[: self.count])
         self.gain = torch.where(deviation > 0, 1 / deviation, 0.0)
         self.units, self.traits = self._describe(raw[: self.count])
+        self.flag_reach = self.units.flag * ((self.rows - self.centre) * self.gain).nan_to_num().abs().amax(0)
         incomplete = self.gaps.any(1)
         if incomplete.any():
             self.rows[incomplete] = factors.map_rows(lambda belief: belief.completed, raw[incomplete], domain)

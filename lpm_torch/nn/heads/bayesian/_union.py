@@ -14,6 +14,7 @@ from lpm_torch.nn.heads.bayesian._labels import Signs
 from lpm_torch.nn.heads.bayesian._levels import Levels
 from lpm_torch.nn.heads.bayesian._table import Table, Traits
 from lpm_torch.nn.heads.kinds._base import Columns, Rows
+from lpm_torch.nn.heads.kinds._curves import REACH
 from lpm_torch.nn.heads.kinds._kmeans import evenly, find_clusters
 
 _POOLED_ROWS, _AXES, _CLUSTER_AXES = 1024, 32, 16
@@ -58,11 +59,15 @@ def unite(tables: Sequence[Table], links: Sequence[Links], levels: Sequence[Leve
     numbers, inverse = np.unique(np.concatenate([own.quantity for own in links]), return_inverse=True)
     every, widths = torch.from_numpy(inverse).to(like.device), [len(own.quantity) for own in links]
     places = every.split(widths)
-    slopes = [like.new_tensor(own.sign * shared.spread) for own, shared in zip(links, levels, strict=True)]
-    scales = [
-        Scale(table.centre, table.gain * slope, like.new_tensor(shared.level))
-        for table, slope, shared in zip(tables, slopes, levels, strict=True)
-    ]
+    level = like.new_tensor(np.concatenate([own.level for own in levels]))
+    slope = like.new_tensor(
+        np.concatenate([own.sign * s.spread for own, s in zip(links, levels, strict=True)])
+    )
+    # Standardising would let one label of a rare flag decide a score, so its values stay within the curves' reach.
+    reach = level.abs() + slope.abs() * torch.cat([table.flag_reach for table in tables])
+    reach = like.new_full((len(numbers),), REACH).scatter_reduce(0, every, reach, "amax")[every]
+    slopes, shifts = (slope * REACH / reach).split(widths), (level * REACH / reach).split(widths)
+    scales = [Scale(t.centre, t.gain * slopes[m], shifts[m]) for m, t in enumerate(tables)]
     rows = [
         scale.rows(table.rows, table.gaps, table.factors.linear_maps(table.domain))
         for table, scale in zip(tables, scales, strict=True)

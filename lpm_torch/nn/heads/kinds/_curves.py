@@ -57,14 +57,10 @@ class Curves(Kind):
         column = torch.cat([raw, bent.repeat(len(_BENDS))])
         shape = torch.cat([0 * raw, *(0 * bent + 2 + degree for degree in range(len(_BENDS)))])
         of_raw = scales["raw values"] + scales["raw values by scale"]
-        return Prior(
-            column * SHAPES + shape,
-            columns.quantity[column] * SHAPES + shape,
-            columns.confidence[column],
-            torch.cat([of_raw[:, raw], *(scales[name][:, bent] for name in _BENDS)], 1),
-            pad(scales["mean"][:, raw], (0, len(column) - len(raw))),
-            pad(columns.natural, (0, 0, 0, 1)),
-        )
+        variance = torch.cat([of_raw[:, raw], *(scales[name][:, bent] for name in _BENDS)], 1)
+        places, keys = column * SHAPES + shape, columns.quantity[column] * SHAPES + shape
+        basis = pad(columns.natural, (0, 0, 0, 1))
+        return Prior(places, keys, columns.confidence[column], variance, 0 * variance, basis)
 
     def _terms(self, rows: Rows, domain: int) -> Tensor:
         """``(D, T, n)``."""

@@ -4,6 +4,8 @@ from torch import Tensor
 
 from lpm_torch.nn.heads.kinds._base import Columns, Kind, Prior, Rows, Scales, by_column
 
+_SLOPES = ("lines", "ranks", "raw values", "lines by scale", "raw values by scale")
+
 
 class Factors(Kind):
     """The features are F E[s | x], the columns as the factors explain them, so w is Fᵀ times the weights.
@@ -15,7 +17,8 @@ class Factors(Kind):
         return rows.values @ rows.encoder @ rows.decoder[:, chosen]
 
     def prior(self, columns: Columns, scales: Scales) -> Prior:
-        return by_column(columns, columns.present, scales["factors"])
+        """What is expected of a column's own slope is expected of its factors too."""
+        return by_column(columns, columns.present, sum((scales[name] for name in _SLOPES), scales["factors"]))
 
     def slopes(self, rows: Rows, domain: int) -> Tensor:
         return rows.encoder @ (rows.decoder @ self.fitted(domain, rows.values)[1])

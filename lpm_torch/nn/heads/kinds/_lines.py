@@ -12,7 +12,8 @@ class Lines(Kind):
         return rows.values[:, chosen]
 
     def prior(self, columns: Columns, scales: Scales) -> Prior:
-        return by_column(columns, columns.present, scales["lines"] + scales["lines by scale"])
+        prior = by_column(columns, columns.present, scales["lines"] + scales["lines by scale"])
+        return prior._replace(mean=scales["mean"][:, prior.chosen])
 
     def slopes(self, rows: Rows, domain: int) -> Tensor:
         return self.fitted(domain, rows.values)[1]
