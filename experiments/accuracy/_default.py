@@ -37,7 +37,7 @@ def _probes(classifier: LPMClassifier, split: Split) -> Iterator[Row]:
     probes = []
     for name, labels in split.shown.items():
         known = ~np.isnan(labels)
-        probes.append(logistic(1).fit(latent[name][known], labels[known]))
+        probes.append(logistic(0.1).fit(latent[name][known], labels[known]))
     for method, shift in ((PROBE, 0), (CARRIED_PROBE, 1))[: len(probes)]:
         pairs = zip(latent, probes[shift:] + probes[:shift], strict=True)
         yield from split.scores(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, softmax
 
 from experiments.accuracy._default import DEFAULT, fit
 from experiments.protocol import show_labels
@@ -65,11 +65,31 @@ def _curved(rng: np.random.Generator) -> Tables:
     return [(_frame(np.where(skewed, np.exp(x), x)), ndtr(score))]
 
 
+def _four_classes(rng: np.random.Generator) -> Tables:
+    """A multinomial logit on 3 to 12 Gaussian columns. Its truth has a probability for each class."""
+    x = rng.multivariate_normal(np.zeros(COLUMNS), _correlation(rng), ROWS, method="cholesky")
+    used = rng.permutation(COLUMNS) < rng.integers(3, COLUMNS + 1)
+    logits = (x * used) @ rng.normal(size=(COLUMNS, 4))
+    logits = logits * rng.uniform(1.0, 2.5) / logits.std() + rng.uniform(-0.5, 0.5, 4)
+    return [(_frame(x), softmax(logits, axis=1))]
+
+
+def _show(truth: np.ndarray, labels: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw each row's class, and keep some that include every class."""
+    if truth.ndim == 1:
+        return show_labels(rng.binomial(1, truth), labels, rng)
+    classes, known = rng.multinomial(1, truth).argmax(axis=1), np.zeros(len(truth), dtype=bool)
+    while len(np.unique(classes[known])) < truth.shape[1]:
+        known = rng.permutation(len(truth)) < labels
+    return np.where(known, classes, np.nan)
+
+
 MODELS: Mapping[str, Callable[[np.random.Generator], Tables]] = {
     "linear": _linear,
     "curved": _curved,
     "15% gaps": lambda rng: _linear(rng, gaps=0.15),
     "three tables": lambda rng: _linear(rng, tables=3, absent=3),
+    "four classes": _four_classes,
 }
 
 
@@ -78,11 +98,12 @@ def work(
 ) -> Iterator[Row]:
     """Draw a model and its tables, and measure the intervals of the unlabelled rows."""
     tables = {f"table{number}": table for number, table in enumerate(MODELS[problem](rng), 1)}
-    shown = {name: show_labels(rng.binomial(1, truth), labels, rng) for name, (_, truth) in tables.items()}
+    shown = {name: _show(truth, labels, rng) for name, (_, truth) in tables.items()}
     classifier = fit({name: rows for name, (rows, _) in tables.items()}, shown)
     for name, (rows, truth) in tables.items():
         hidden = np.isnan(shown[name])
-        low, high = classifier.predict_interval(rows[hidden], domain=name, level=LEVEL)[:, 1].T
+        ends = classifier.predict_interval(rows[hidden], domain=name, level=LEVEL)
+        low, high = np.moveaxis(ends[:, 1] if truth.ndim == 1 else ends, -1, 0)
         covered = (low <= truth[hidden]) & (truth[hidden] <= high)
         yield {
             "method": DEFAULT,

@@ -15,9 +15,9 @@ that ``--parts default --fresh`` measures the default again and keeps the peers'
 """
 
 import argparse
-import json
 import warnings
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -26,9 +26,11 @@ import pandas as pd
 from experiments.leads._figure import draw_lone
 from experiments.leads._report import markdown
 from experiments.leads._works import WORKS, list_jobs
+from experiments.prior import HELD_OUT, using
 from experiments.runner import Row, Run, UsageError
 from lpm_torch import LPMClassifier
 from lpm_torch._atomic import atomic_write
+from lpm_torch.nn.heads.bayesian._hyperprior import WEIGHTS
 
 PARTS = ("default", "peers")
 
@@ -40,7 +42,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sources",
         choices=("held-out", "all"),
         default="held-out",
-        help="which tables lone, classes and wide use (default: %(default)s)",
+        help="held-out: lone, classes and wide use only those tables, and every work uses the prior that never "
+        "saw them. all: every table, under the shipped prior (default: %(default)s)",
     )
     parser.add_argument(
         "--parts",
@@ -51,21 +54,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def classifier_arguments(options: argparse.Namespace) -> Row:
-    """The arguments of every `LPMClassifier` measured, as JSON values: the place for one such as a prior file.
-
-    They are part of the default's jobs, so results under other arguments are kept apart.
-    """
-    return {}
-
-
 def _jobs(run: Run, work: str, part: str) -> list[Row]:
     jobs = list_jobs(work, run.options.sources == "held-out", run.quick)
-    if part == "peers":
-        return jobs
-    return [
-        job | {"arguments": json.dumps(classifier_arguments(run.options), sort_keys=True)} for job in jobs
-    ]
+    return jobs if part == "peers" else [job | {"sources": run.options.sources} for job in jobs]
 
 
 def _measure(run: Run, work: str, part: str, _: np.random.Generator, **job: Any) -> list[Row]:
@@ -76,7 +67,7 @@ def _measure(run: Run, work: str, part: str, _: np.random.Generator, **job: Any)
         warnings.simplefilter("ignore", UserWarning)  # advice about so few labels, and about convergence
         if part == "peers":
             return list(WORKS[work].peers(split))
-        return list(WORKS[work].default(split, partial(LPMClassifier, **json.loads(job["arguments"]))))
+        return list(WORKS[work].default(split, LPMClassifier))
 
 
 def _recorded(run: Run) -> pd.DataFrame:
@@ -94,8 +85,8 @@ def _recorded(run: Run) -> pd.DataFrame:
 
 def main(run: Run) -> None:
     """Run the chosen parts, and report on all that the output folder holds for the chosen works."""
-    for work in run.options.work:
-        for part in run.options.parts:
+    with using(HELD_OUT if run.options.sources == "held-out" else WEIGHTS):
+        for work, part in product(run.options.work, run.options.parts):
             run.collect(_jobs(run, work, part), partial(_measure, run, work, part), part=f"{work}-{part}")
     table = _recorded(run)
     run.write(table)

@@ -5,6 +5,9 @@ It writes ``prior.npz``. The package ships the result of ``--sources all`` as ``
 """
 
 import argparse
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -15,8 +18,20 @@ from experiments.prior._problems import problems
 from experiments.prior._training import train
 from experiments.runner import Run, positive
 from lpm_torch._atomic import atomic_write
+from lpm_torch.nn.heads.bayesian._hyperprior import WEIGHTS, shipped
 
+HELD_OUT = Path(__file__).with_name("held-out.npz")
 _QUICK_TABLES, _QUICK_STEPS = 2, 20
+
+
+@contextmanager
+def using(weights: Path) -> Iterator[None]:
+    """For a while, let every fit use other weights than the shipped ones."""
+    shipped().load(weights)
+    try:
+        yield
+    finally:
+        shipped().load(WEIGHTS)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

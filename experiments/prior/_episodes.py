@@ -12,7 +12,7 @@ from experiments.splits import labelled_rows
 from lpm_torch.functional._probit import class_log_probabilities
 from lpm_torch.nn.heads.bayesian._hyperprior import Hyperprior
 from lpm_torch.nn.heads.bayesian._inference import Hierarchy
-from lpm_torch.nn.heads.bayesian._table import signs_of
+from lpm_torch.nn.heads.bayesian._labels import signs_of
 from lpm_torch.nn.heads.kinds._base import Kind
 
 _FEWEST_ROWS = 15  # of a class

@@ -11,8 +11,9 @@ import torch
 from experiments import corpus
 from lpm_torch import LPMClassifier
 from lpm_torch.nn._parts import Parts
+from lpm_torch.nn.heads.bayesian._labels import signs_of
 from lpm_torch.nn.heads.bayesian._levels import infer_levels
-from lpm_torch.nn.heads.bayesian._table import Table, signs_of
+from lpm_torch.nn.heads.bayesian._table import Table
 from lpm_torch.nn.heads.bayesian._union import Union, unite
 
 _SHARES = {"corpus": (0.8, 0.6, 0.4), "wide": (0.5, 0.25, 0.1)}  # of the columns, in the narrower views

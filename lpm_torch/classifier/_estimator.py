@@ -53,8 +53,11 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         Whether to centre and scale each column of each table.
     mode : {"lbfgs", "em", "gradient"}, default="lbfgs"
         The solver.
-    transform_l1, head_l1 : float, default=0.0 and 1.0
-        The ℓ1 penalties on the loadings and on the weights of the ``"probit"`` head.
+    transform_l1 : float, default=0.0
+        The ℓ1 penalty on the loadings.
+    head_l1 : float, optional
+        An ℓ1 penalty that gives whole columns exactly no effect, by default 0. With 200 labels, 2 to 40 is the
+        useful range. For the ``"probit"`` head it is the penalty on w, by default 1.
     max_iter : int, default=1000
         The most iterations of the solver.
     tol : float, default=1e-3
@@ -118,7 +121,7 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         standardize: bool = True,
         mode: str = "lbfgs",
         transform_l1: float = 0.0,
-        head_l1: float = 1.0,
+        head_l1: float | None = None,
         max_iter: int = 1000,
         tol: float = 1e-3,
         class_weight: str | Mapping[Any, float] | None = None,

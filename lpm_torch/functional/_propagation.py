@@ -133,6 +133,19 @@ class Posterior:
         from_shared = block.loading * self.shared_mean[:, block.shared, 0]
         return (block.mean + block.variance * self._quality(m)).index_add(1, block.positions, from_shared)
 
+    def conditional_prior(self, m: int, absent: Sequence[int]) -> Tensor:
+        """``(3, T, P)``: block m's prior mean, own variance and loading, if the blocks ``absent`` are left out.
+
+        The mean takes over their pull on w, so the posterior mean stays where it is.
+        """
+        block, pull = self.blocks[m], torch.zeros_like(self.shared_mean[..., 0])
+        for other in absent:
+            own = self.blocks[other]
+            pull.index_add_(1, own.shared, own.loading * self._quality(other)[:, own.positions])
+        loading = torch.zeros_like(block.mean).index_copy(1, block.positions, block.loading)
+        mean = block.mean.index_add(1, block.positions, block.loading * pull[:, block.shared])
+        return torch.stack([mean, block.variance, loading])
+
     def variance(self, m: int, design: Tensor) -> Tensor:
         """``(T, n)``: the variance of the scores of any rows ``(n, P)`` of block m."""
         block = self.blocks[m]

@@ -26,12 +26,6 @@ class BackboneRun(MiniBatchRun):
         self._moments: dict[str, tuple[Tensor, Tensor]] = {}
         self._swapped = False  # whether the networks may hold other weights than those of the last step
         super().begin(job)
-        self._fit_head_for_networks()
-
-    def _fit_head_for_networks(self) -> None:
-        """A head that is no part of ℓ must still say what the labels ask of the features."""
-        if self.job.backbones.trained() and not self.job.model.head.likelihood_parameters():
-            self.solver.finalize()
 
     def _read_features(self) -> None:
         """Read the rows again, if the networks have changed."""
@@ -85,9 +79,7 @@ class BackboneRun(MiniBatchRun):
         self._read_features()
         if not self.job.backbones.trained():
             return super()._last_record()
-        record = self.solver.step()  # of other rows than the last one, so it cannot tell of a plateau
-        self._fit_head_for_networks()
-        return record
+        return self.solver.step()  # of other rows than the last one, so it cannot tell of a plateau
 
     def _done(self) -> bool:
         return super()._done() and not self._may_train()

@@ -20,6 +20,7 @@ from lpm_torch._checks import listing
 from lpm_torch.lightning._internals import count_steps_as_automatic
 from lpm_torch.lightning._job import ResumeState
 from lpm_torch.lightning._run import Run
+from lpm_torch.nn._migration import has_old_head
 from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._parts import Parts
 from lpm_torch.solvers._settings import Settings
@@ -138,6 +139,7 @@ def complete(
 def prepare(
     checkpoint: dict[str, Any],
     task: L.LightningModule,
+    model: LatentProbitModel,
     backbones: Collection[str],
     run: Run | None,
     resume: ResumeState,
@@ -154,17 +156,22 @@ def prepare(
     take_saved_dtypes(task, state)
     resume.solver, resume.loaded = entry.get("solver"), True
     count_steps_as_automatic(checkpoint)
+    settings = Settings.of(task.hparams).resolved(model)
+    if has_old_head(state) and settings.mode == "gradient":  # its optimiser lacks this head's parameters
+        entry = {}
+    elif has_old_head(state) and resume.solver:
+        resume.solver["settings"]["head_l1"] = settings.head_l1  # which played no part in its steps
     if (
         run is not None
         and "optimizer_states" in checkpoint
-        and not _same_optimizer(entry, resume.steps, task.hparams)
+        and not _same_optimizer(entry, resume.steps, settings)
     ):
         checkpoint["optimizer_states"], checkpoint["lr_schedulers"] = [], []
 
 
-def _same_optimizer(entry: Mapping[str, Any], steps: str | None, options: Mapping[str, Any]) -> bool:
+def _same_optimizer(entry: Mapping[str, Any], steps: str | None, settings: Settings) -> bool:
     """Whether the saved optimiser state is that of the coming run. Format 1 has only a placeholder's."""
     solver = entry.get("solver")
     if entry.get("steps") != steps:
         return False
-    return solver is None or Settings.of(options).continue_from(solver["settings"])
+    return solver is None or settings.continue_from(solver["settings"])

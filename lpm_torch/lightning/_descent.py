@@ -14,12 +14,17 @@ from lpm_torch.data._chunks import Chunk, count_rows, unpack_domains
 from lpm_torch.lightning._job import Job
 from lpm_torch.lightning._run import Run
 from lpm_torch.optim import ProximalAdam, ProximalGradient
+from lpm_torch.solvers._gradient import descent_parameters
 from lpm_torch.solvers._loss import FullBatchLoss, Loss, MiniBatchLoss
-from lpm_torch.solvers._objective import trained_parameters
 
 MINI_BATCH_LR = 0.03
 _NETWORK_LR = 1e-3  # Adam's usual rate, for the parameters outside the model
 _DECAY = 0.7  # of the default rate, each time the objective has stopped improving
+
+
+def _group_name(parameter: str) -> str:
+    """The last part of a parameter's name, or for the weight of a kind of feature, the kind."""
+    return parameter.split(".")[2] if parameter.startswith("head.kinds.") else parameter.rpartition(".")[2]
 
 
 def finetunes(trainer: L.Trainer) -> bool:
@@ -39,10 +44,10 @@ class GradientRun(Run):
     def optimizer(self, job: Job) -> Optimizer:
         """A group for each of the model's tensors, since its ``l1`` and ``scale`` have that tensor's shape."""
         names: dict[Tensor, str] = {
-            parameter: name.rpartition(".")[2] for name, parameter in job.model.named_parameters()
+            parameter: _group_name(name) for name, parameter in job.model.named_parameters()
         }
         groups: list[dict[str, Any]] = [
-            {"params": [p], "name": names[p]} for p in trained_parameters(job.model)
+            {"params": [p], "name": names[p]} for p in descent_parameters(job.model)
         ]
         others = [p for p in self.trainer.lightning_module.parameters() if p not in names]
         groups.append({"params": others, "name": "networks"})

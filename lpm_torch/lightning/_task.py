@@ -26,6 +26,7 @@ from lpm_torch.lightning._metrics import DomainMetrics
 from lpm_torch.lightning._modes import choose_run
 from lpm_torch.lightning._run import Run
 from lpm_torch.nn._builder import build_model, options_of, resolve_options
+from lpm_torch.nn._migration import has_old_head
 from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._parts import Parts
 from lpm_torch.optim import ProximalAdam
@@ -49,8 +50,9 @@ class LitLPM(L.LightningModule):
         ``"gradient"`` is ordinary training with an optimiser, on mini-batches if the data comes in several.
     transform_l1 : float, default=0.0
         √γ, the ℓ1 penalty on the loadings. The paper's α is ``noise * transform_l1``.
-    head_l1
-        √λ, the paper's ϑ: the ℓ1 penalty on a probit head's weight.
+    head_l1 : float, optional
+        For the paper's head √λ, its ϑ: the ℓ1 penalty on w, by default 1. For the other heads a penalty that
+        takes whole columns out of the score, by default 0.
     tol : float, default=1e-4
         The optimality residual at which the fit has converged.
     lr : float, optional
@@ -72,7 +74,7 @@ class LitLPM(L.LightningModule):
         model: LatentProbitModel,
         mode: str = "em",
         transform_l1: float = 0.0,
-        head_l1: float = 1.0,
+        head_l1: float | None = None,
         *,
         tol: float = 1e-4,
         lr: float | None = None,
@@ -195,7 +197,7 @@ class LitLPM(L.LightningModule):
         self._end_run()
 
     def _job(self) -> Job:
-        settings = Settings.of(self.hparams)
+        settings = Settings.of(self.hparams).resolved(self.model)
         return Job(
             model=self.model,
             backbones=self.backbones,
@@ -304,7 +306,7 @@ class LitLPM(L.LightningModule):
         _checkpoints.complete(checkpoint, self, self.model, self._run, self._resume)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        _checkpoints.prepare(checkpoint, self, list(self.backbones), self._run, self._resume)
+        _checkpoints.prepare(checkpoint, self, self.model, list(self.backbones), self._run, self._resume)
 
     @classmethod
     def load_from_checkpoint(  # type: ignore[override]
@@ -328,7 +330,13 @@ class LitLPM(L.LightningModule):
         LitLPM
         """
         buffer = _checkpoint.fetch(checkpoint_path)
-        model = _checkpoint.build(LatentProbitModel, _checkpoint.read(buffer))
+        checkpoint = _checkpoint.read(buffer)
+        model = _checkpoint.build(LatentProbitModel, checkpoint)
+        if (
+            has_old_head(checkpoint["state_dict"])
+            and checkpoint.get("hyper_parameters", {}).get("head_l1") == 1
+        ):
+            kwargs = {"head_l1": None, **kwargs}  # that was the default, and had no effect on this head
         load = super().load_from_checkpoint
 
         def attempt(**arguments: Any) -> Any:

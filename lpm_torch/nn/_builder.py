@@ -26,7 +26,7 @@ _OF_MODEL = {
     "warp": None,
     "class_weight": None,
 }
-SOLVER_DEFAULTS = {"mode": "lbfgs", "transform_l1": 0.0, "head_l1": 1.0, "max_iter": 1000, "tol": 1e-3}
+SOLVER_DEFAULTS = {"mode": "lbfgs", "transform_l1": 0.0, "head_l1": None, "max_iter": 1000, "tol": 1e-3}
 _OTHERS = {
     "n_components": None,
     "tie": "auto",

@@ -35,6 +35,14 @@ class Transform(NamedTuple):
     noise: Tensor  # (D,) variances
 
 
+class LatentMaps(NamedTuple):
+    """For a complete standardised row x, E[s | x] is ``x @ encoder + bend(x)`` up to a constant."""
+
+    encoder: Tensor  # (D, K)
+    decoder: Tensor  # (K, D) Fᵀ
+    bend: Callable[[Tensor], Tensor] | None  # None unless the prior is a mixture
+
+
 @dataclass
 class Belief:
     """All that is known about n rows of one domain. ``g`` is 1 if they share their gaps, and n otherwise."""
@@ -45,7 +53,8 @@ class Belief:
     rows: Tensor  # (n, D) standardised, 0 in the gaps
     observed: Tensor  # (g, D) 1 or 0
     posterior: Posterior  # leading dimensions (1, g, n / g)
-    linear_maps: Callable[[], tuple[Tensor, Tensor]]  # those of :meth:`FactorModel.linear_maps`
+    latent_maps: Callable[[], LatentMaps]
+    trusting: Callable[[Tensor], "Belief"]  # the belief if each column's precision is multiplied by a factor
 
     @property
     def mean(self) -> Tensor:
@@ -150,11 +159,25 @@ class FactorModel(nn.Module):
         """Which of a domain's columns the training rows said something about."""
         return self.columns.gain[self.layout.cells[domain]] != 0
 
-    def linear_maps(self, domain: int) -> tuple[Tensor, Tensor]:
-        """The slope ``(D, K)`` of E[s | x] in a complete standardised row, and Fᵀ. Under a mixture, in a component."""
-        loadings, _, noise = self.transform(domain)
-        weighted = loadings * (self.used(domain) / noise).unsqueeze(1)
-        return weighted @ invert(self.prior(noise).precision + loadings.mT @ weighted)[0], loadings.mT
+    def input_widths(self, domain: int) -> list[int]:
+        """How many of a domain's columns stand for each column of its raw table."""
+        schema = self._schemas.get(self.layout.names[domain])
+        return (
+            [len(column.suffixes) for column in schema.used] if schema else [1] * self.layout.widths[domain]
+        )
+
+    def latent_maps(self, domain: int) -> LatentMaps:
+        """The ways between a domain's complete rows and the latent space."""
+        (loadings, offset, noise), used = self.transform(domain), self.used(domain)
+        weighted, prior = loadings * (used / noise).unsqueeze(1), self.prior(noise)
+        encoder = weighted @ invert(prior.precision + loadings.mT @ weighted)[0]
+
+        def bend(rows: Tensor) -> Tensor:
+            observed = used.to(noise.dtype)[None, None]
+            posterior = condition((rows - offset)[None, None], observed, loadings[None], noise[None], prior)
+            return posterior.mean.flatten(0, 2) - (rows - offset) @ encoder
+
+        return LatentMaps(encoder, loadings.mT, bend if self.prior.components > 1 else None)
 
     def standardize(self, x: Tensor, domain: int) -> Tensor:
         """Raw rows through the column transform, in the working precision."""
@@ -177,7 +200,12 @@ class FactorModel(nn.Module):
         rows, device = as_tensor(self.encode_cells(x, domain)), self.offset.device
         return rows.to(device, self.working_dtype) if device.type == "mps" else rows.to(device)
 
-    def infer(self, x: Tensor, domain: int, gaps: bool = True) -> Belief:
+    def believe(self, x: Any, domain: int) -> Belief:
+        """:meth:`infer` for any raw rows, all at once."""
+        rows = self.matrix(x, domain)
+        return self.infer(rows, domain, self.has_gaps(rows, domain))
+
+    def infer(self, x: Tensor, domain: int, gaps: bool = True, trust: Tensor | None = None) -> Belief:
         """Condition on raw rows. ``gaps=False`` promises that they hold no NaN, which saves a solve a row."""
         transform = self.transform(domain)
         rows = self.standardize(x, domain)
@@ -187,10 +215,12 @@ class FactorModel(nn.Module):
             rows = rows.nan_to_num(0.0, torch.inf, -torch.inf)
         observed = observed.to(rows.dtype)
         centred = (rows - transform.offset).unsqueeze(1 if gaps else 0)
+        heeded = observed if trust is None else observed * trust
         posterior = condition(
-            centred[None], observed[None], transform.loadings[None], transform.noise[None], self.prior(rows)
+            centred[None], heeded[None], transform.loadings[None], transform.noise[None], self.prior(rows)
         )
-        return Belief(domain, transform, x, rows, observed, posterior, partial(self.linear_maps, domain))
+        maps, trusting = partial(self.latent_maps, domain), partial(self.infer, x, domain, gaps)
+        return Belief(domain, transform, x, rows, observed, posterior, maps, trusting)
 
     def has_gaps(self, x: Tensor, domain: int) -> bool:
         """Whether any cell is NaN. An infinite one is an error."""

@@ -1,8 +1,9 @@
-"""Bringing a ``state_dict`` of checkpoint format 1 up to date, as it is loaded.
+"""Bringing a ``state_dict`` of an earlier checkpoint format up to date, as it is loaded.
 
 These are hooks of ``load_state_dict``, so they also serve a host network's own file, which has no format number.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 from torch import nn
@@ -26,10 +27,21 @@ def migrate_encoder(encoder: nn.Module, state: dict[str, Any], prefix: str, *_: 
         state[f"{prefix}_extra_state"] = encoder.get_extra_state()
 
 
+def has_old_head(state: Mapping[str, Any], prefix: str = "model.") -> bool:
+    """Whether a model's entries hold the curved or the linear head of format 1 or 2."""
+    return f"{prefix}head.gate_bias" in state
+
+
 def migrate_model(model: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    """Format 1 kept the schemas in the classifier's part of ``metadata``."""
+    """Format 1 kept the schemas in ``metadata``. Before format 3, ``head_l1`` was 1 also where it did nothing."""
     key = f"{prefix}_extra_state"
-    if key in state and "schemas" not in (saved := unpack_json(state[key])):
-        classifier = saved["metadata"].get("classifier")
-        saved["schemas"] = classifier.pop("schemas", {}) if isinstance(classifier, dict) else {}
-        state[key] = pack_json(saved)
+    if key not in state:
+        return
+    saved = unpack_json(state[key])
+    classifier = saved["metadata"].get("classifier")
+    classifier = classifier if isinstance(classifier, dict) else {}
+    if "schemas" not in saved:
+        saved["schemas"] = classifier.pop("schemas", {})
+    for pair in classifier.get("params", {}).get("pairs", []) if has_old_head(state, prefix) else []:
+        pair[1] = None if pair == ["head_l1", 1] else pair[1]
+    state[key] = pack_json(saved)

@@ -26,6 +26,10 @@ def _as_modes(curves: Tensor) -> Tensor:
     return pad(torch.linalg.solve(MODES, curves.cpu().double()), (0, 0, 1, 0)).flatten(0, 1)
 
 
+def _no_prior(head: BayesianHead) -> tuple[Tensor, Tensor]:
+    return torch.zeros(3, 0, head.outputs, device="cpu"), torch.zeros(0, device="cpu")
+
+
 def _curved_memory(head: BayesianHead, tensors: Iterator[Tensor]) -> Memory:
     """One domain's memory. Its draws were a score of ``outputs · DRAWS`` functions."""
     slopes, bent, curves, gaps, clusters, intercept = (next(tensors) for _ in range(6))
@@ -43,7 +47,7 @@ def _curved_memory(head: BayesianHead, tensors: Iterator[Tensor]) -> Memory:
     numbers = [torch.full_like(own, list(head.kinds).index(name)) for name, own in places.items()]
     features = torch.stack([torch.cat(numbers), torch.cat(list(places.values()))])
     by_output = torch.cat(list(draws.values())).unflatten(1, (-1, DRAWS))
-    return Memory(features, by_output, links, shared_levels, units, labels, profile)
+    return Memory(features, by_output, *_no_prior(head), links, shared_levels, units, labels, profile)
 
 
 def _curved_memories(head: BayesianHead, packed: Tensor) -> dict[int, Memory]:
@@ -62,14 +66,9 @@ def _linear_memory(head: BayesianHead, domain: int) -> Memory:
     profile = Profile.of(
         names, np.full((1, width), np.nan), np.zeros((0, width)), np.zeros((0, head.outputs))
     )
-    arrays = (
-        np.zeros((2, 0)),
-        np.zeros(0),
-        np.stack(head.links(domain)),
-        np.zeros(width),
-        np.zeros((4, width)),
-    )
-    plain = [torch.from_numpy(array).double() for array in (*arrays, np.array(_ASSUMED_LABELS))]
+    arrays = np.stack(head.links(domain)), np.zeros(width), np.zeros((4, width)), np.array(_ASSUMED_LABELS)
+    plain = [torch.zeros(2, 0, device="cpu"), torch.zeros(0, device="cpu"), *_no_prior(head)]
+    plain += [torch.from_numpy(array).double() for array in arrays]
     return Memory._make([*plain, [torch.from_numpy(array) for array in profile.arrays()]])
 
 
@@ -77,6 +76,7 @@ def _entries(head: BayesianHead, old: Mapping[str, Tensor]) -> dict[str, Tensor]
     """The new entries that are not 0."""
     gates = zip(old["gates"].split(list(head.layout.widths)), old["gate_bias"].split(1), strict=True)
     new = {
+        "gate": old["weight"].new_ones(len(old["weight"])),
         "kinds.lines.weight": old["weight"],
         "kinds.intercept.weight": old["bias"],
         "kinds.clusters.basis": torch.cat([part for pair in gates for part in pair]),

@@ -18,7 +18,9 @@ from lpm_torch.nn.columns._scaling import Scaling
 from lpm_torch.nn.columns._warp import Warp
 from lpm_torch.nn.heads._base import Head
 from lpm_torch.nn.heads._probit import ProbitHead
+from lpm_torch.nn.heads._term import Term
 from lpm_torch.nn.heads.bayesian._curved import CurvedHead
+from lpm_torch.nn.heads.bayesian._head import Learner
 from lpm_torch.nn.heads.bayesian._linear import LinearHead
 
 
@@ -29,6 +31,13 @@ def _fit_bayesian_head(*arguments: Any) -> None:
         fit_head(*arguments)
 
 
+def _bayesian_term(*arguments: Any) -> Term:
+    from lpm_torch.nn.heads.bayesian._map import MapTerm
+
+    return MapTerm(*arguments)
+
+
+_BAYESIAN = Learner(_fit_bayesian_head, _bayesian_term)
 NOISES: dict[str, Callable[[Layout, float], Noise]] = {"domain": DomainNoise, "column": ColumnNoise}
 PRIORS: dict[str, type[StandardPrior]] = {
     "standard": StandardPrior,
@@ -37,8 +46,8 @@ PRIORS: dict[str, type[StandardPrior]] = {
 }
 HEADS: dict[str, Callable[[Layout, int, int], Head]] = {
     "probit": ProbitHead,
-    "bayesian": partial(LinearHead, learn=_fit_bayesian_head),
-    "curved": partial(CurvedHead, learn=_fit_bayesian_head),
+    "bayesian": partial(LinearHead, learner=_BAYESIAN),
+    "curved": partial(CurvedHead, learner=_BAYESIAN),
 }
 WARPED = {"curved"}  # the heads that take their columns as normal scores, unless ``warp`` says otherwise
 COLUMNS: dict[bool, type[Scaling]] = {False: Scaling, True: Warp}  # by the option ``warp``

@@ -26,7 +26,7 @@ def fit(
     *,
     mode: str = "lbfgs",
     transform_l1: float = 0.0,
-    head_l1: float = 1.0,
+    head_l1: float | None = None,
     max_iter: int = 1000,
     tol: float = 1e-4,
     label_map: LabelMap | None = None,

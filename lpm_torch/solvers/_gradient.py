@@ -1,14 +1,55 @@
-"""Gradient mode without Lightning: autograd on the same objective, and accelerated proximal steps."""
+"""Gradient mode: autograd on ℓ and on the head's own term, and without Lightning accelerated proximal steps."""
 
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
+from lpm_torch.nn._model import LatentProbitModel
+from lpm_torch.nn._parts import Parts
+from lpm_torch.nn.heads._term import Term
 from lpm_torch.optim import ProximalGradient
+from lpm_torch.solvers._objective import trained_parameters
 from lpm_torch.solvers._solver import Solver
 
 
-class FullBatch(Solver):
+class Descent(Solver):
+    """A solver whose steps train the head too. It is fitted once, at the start, which settles its prior and axes."""
+
+    def _term(self) -> Term:
+        head, factors = self.work.head, Parts(self.work).factors
+        if (
+            head.descent_parameters()
+            and not self._holds_head()
+            and not all(map(head.has_prior, self.training_sets))
+        ):
+            with torch.no_grad():
+                head.fit(factors, self.training_sets)
+        term = head.term(factors, self.training_sets, self.settings.head_l1)
+        self.model.head.load_state_dict(head.state_dict())
+        return term
+
+    def _own_parameters(self) -> list[Tensor]:
+        return descent_parameters(self.model)
+
+    def _learn_head(self) -> None:
+        if not self.objective.term.parameters:
+            super()._learn_head()
+
+    def finish(self, remedy: str | None) -> None:
+        super().finish(remedy)
+        self.objective.term.update_posterior()
+        self.model.head.load_state_dict(
+            self.work.head.state_dict() | dict(self.model.head.named_parameters())
+        )
+
+
+def descent_parameters(model: LatentProbitModel) -> list[Tensor]:
+    """The parameters that gradient mode steps, in their order in ``theta``."""
+    return [*trained_parameters(model), *model.head.descent_parameters()]
+
+
+class FullBatch(Descent):
     """Steps on all rows, each coordinate scaled by its own curvature."""
 
     @cached_property
@@ -16,7 +57,7 @@ class FullBatch(Solver):
         return ProximalGradient([self.theta], self.settings.lr or 1.0, self.objective.l1)
 
     def _closure(self) -> Tensor:
-        value, gradient = self.objective.autograd(self.objective.blocks)
+        value, gradient = self.objective.autograd(self.objective.blocks, self.objective.labels)
         self.theta.grad = -gradient
         return -value
 

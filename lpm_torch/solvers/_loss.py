@@ -14,8 +14,9 @@ from lpm_torch.data._chunks import Chunk
 from lpm_torch.data._labels import encode_labels
 from lpm_torch.functional._probit import class_log_probabilities
 from lpm_torch.nn._parts import Parts
-from lpm_torch.solvers._solver import Solver
+from lpm_torch.solvers._gradient import Descent
 from lpm_torch.solvers.ingest._blocks import Block, Piece
+from lpm_torch.solvers.ingest._training_set import Labelled
 from lpm_torch.solvers.start._standardization import standardized_moments
 
 _PATIENCE = 3  # epochs without a better objective
@@ -31,7 +32,7 @@ def _with_gradient(value: Tensor, pairs: Iterable[tuple[Tensor, Tensor]]) -> Ten
     return total
 
 
-class Loss(Solver):
+class Loss(Descent):
     """−ℓ over the number of rows. Each step lies between :meth:`begin_step` and :meth:`end_step`."""
 
     def advance(self) -> None:
@@ -97,7 +98,7 @@ class FullBatchLoss(Loss):
         return self.objective.unflatten(self.rows / self.e_step().curvature)
 
     def _smooth_loss(self, batch: Mapping[str, Chunk]) -> Tensor:
-        return self._loss_of(*self.objective.autograd(self.objective.blocks))
+        return self._loss_of(*self.objective.autograd(self.objective.blocks, self.objective.labels))
 
 
 class _Rows(NamedTuple):
@@ -148,6 +149,8 @@ class MiniBatchLoss(Loss):
             factors.noise.parameters(), factors.noise.pool(cells), factors.noise.pool(ones), strict=True
         )
         units |= {parameter: total / count for parameter, total, count in pooled}
+        term = objective.term
+        units |= {p: steps.size.square() for p, steps in zip(term.parameters, term.steps, strict=True)}
         return objective.flatten(units.get(p, ones[0]).sqrt().expand_as(p) for p in objective.parameters)
 
     def step_sizes(self) -> list[Tensor]:
@@ -177,14 +180,24 @@ class MiniBatchLoss(Loss):
             pieces += packer.pieces(domain, as_array(x), head.likelihood_targets(targets), weights=weights)
         return packer.pack(pieces)
 
-    def _batch_error(self, blocks: list[Block], weights: Tensor) -> Tensor:
-        """How far these blocks' gradient was from the full one when the epoch began."""
+    def _labels(self, batch: Mapping[int, _Rows], weights: Tensor) -> list[Labelled]:
+        """The labelled rows, weighted to stand for all labels of their tables."""
+        labels = []
+        for domain, (x, targets, own) in batch.items():
+            training, known = self.training_sets[domain], targets >= 0
+            share = float(weights[domain]) * training.rows_read / training.count
+            if known.any():
+                labels.append(Labelled(domain, as_array(x)[known], targets[known], share * own[known]))
+        return labels
+
+    def _batch_error(self, blocks: list[Block], labels: list[Labelled], weights: Tensor) -> Tensor:
+        """How far these rows' gradient was from the full one when the epoch began."""
         if "anchor" not in self.memory:
             self._anchor()
         here = self.theta.clone()
         self.theta.copy_(self.memory["anchor"])
         try:
-            return self.objective.autograd(blocks, weights)[1] - self.memory["gradient"]
+            return self.objective.autograd(blocks, labels, weights)[1] - self.memory["gradient"]
         finally:
             self.theta.copy_(here)
 
@@ -207,9 +220,10 @@ class MiniBatchLoss(Loss):
         index = self.objective.factors.layout.index
         encoded = {index(name): self._encode(index(name), chunk) for name, chunk in batch.items()}
         blocks, weights = self._blocks(encoded), self._domain_weights(encoded)
-        value, gradient = self.objective.autograd(blocks, weights)
+        labels = self._labels(encoded, weights)
+        value, gradient = self.objective.autograd(blocks, labels, weights)
         if not self.rows_move:
-            gradient = gradient - self._batch_error(blocks, weights)
+            gradient = gradient - self._batch_error(blocks, labels, weights)
         shares = weights * self.collective.ranks / self.rows  # the ranks' gradients will be averaged
         pulls = [
             (rows.x, -shares[domain] * self._label_gradient(domain, rows))

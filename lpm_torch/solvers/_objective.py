@@ -3,7 +3,7 @@
 import copy
 import math
 from collections import OrderedDict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,10 +13,11 @@ from torch import Tensor, nn
 from lpm_torch.functional._sparsity import soft_threshold
 from lpm_torch.nn._base import ModelBase
 from lpm_torch.nn._parts import Parts
+from lpm_torch.nn.heads._term import Term
 from lpm_torch.solvers._collective import Collective
 from lpm_torch.solvers._e_step import Statistics, block_terms, e_step
 from lpm_torch.solvers.ingest._blocks import Block, Blocks, Packer
-from lpm_torch.solvers.ingest._training_set import TrainingSet, label_counts
+from lpm_torch.solvers.ingest._training_set import Labelled, TrainingSet, label_counts, labelled_pieces
 
 
 class Point(NamedTuple):
@@ -65,7 +66,9 @@ class Objective:
         transform_l1: float,
         head_l1: float,
         collective: Collective,
+        term: Term,
     ) -> None:
+        self.term, self.labels = term, labelled_pieces(training_sets, collective.rank, collective.ranks)
         self.factors, self.head, self.collective = Parts(work).factors, work.head, collective
         self.transform_l1, self.head_l1 = transform_l1, head_l1 / self.head.outputs
         self.packer = Packer(self.factors, self.head.outputs)
@@ -87,14 +90,15 @@ class Objective:
         )
         self._seen_share = self.seen / self.cell_rows.clamp(min=1)
 
-        self.parameters = trained_parameters(work)
+        self.parameters = [*trained_parameters(work), *term.parameters]
         self.theta = self.flatten(parameter.detach() for parameter in self.parameters)
         self._masks = dict(zip(self.parameters, self._free_masks(bool(Parts(work).frozen)), strict=True))
         self.free = self.flatten(mask.expand_as(parameter) for parameter, mask in self._masks.items())
         penalties = {factors.loadings: transform_l1} | dict.fromkeys(
             self.head.penalised_parameters(), self.head_l1
         )
-        self.l1 = self.flatten(torch.full_like(p, penalties.get(p, 0.0)) for p in self.parameters) * self.free
+        l1 = [torch.full_like(p, penalties.get(p, 0.0)) for p in trained_parameters(work)]
+        self.l1 = self.flatten([*l1, *(steps.l1 for steps in term.steps)]) * self.free
         for parameter, view in zip(self.parameters, self.unflatten(self.theta), strict=True):
             parameter.data = view
             parameter.requires_grad_(True)
@@ -106,7 +110,8 @@ class Objective:
         slots[factors.slots[cells]] = True
         slots[factors.slots[self.rows[self.cell_domains] == 0]] = False
         masks = [slots.unsqueeze(1), cells, *(seen > 0 for seen in factors.noise.pool(self.seen))]
-        masks += [cells.new_tensor(not frozen)] * (len(self.parameters) - len(masks))
+        masks += [cells.new_tensor(not frozen)] * (len(self.parameters) - len(self.term.steps) - len(masks))
+        masks += [steps.free for steps in self.term.steps]
         return [
             mask & parameter.requires_grad for mask, parameter in zip(masks, self.parameters, strict=True)
         ]
@@ -156,6 +161,7 @@ class Objective:
             pairs += self.factors.prior.ascent(*self.prior_sums(statistics))
         gradient, curvature = statistics.head_cross, statistics.head_latent.diagonal(dim1=1, dim2=2)
         pairs += [(gradient[:, :-1], curvature[:, :-1]), (gradient[:, -1], curvature[:, -1])]
+        pairs += [(torch.zeros_like(steps.curvature), steps.curvature) for steps in self.term.steps]
         gradient, curvature = (self.flatten(parts) for parts in zip(*pairs, strict=True))
         return gradient * self.free, torch.where(curvature > 0, curvature, 1.0)
 
@@ -167,11 +173,15 @@ class Objective:
         statistics = e_step(self.blocks, factors, self.head, noise, prior)
         self.collective.sum(statistics.flat)
         gradient, curvature = self._derivatives(statistics, noise)
+        value = statistics.log_likelihood + self._constant
+        if self.term.parameters:
+            own_value, own_gradient = self.autograd([], self.labels)
+            value, gradient = value + own_value, gradient + own_gradient
         scaled = theta * curvature
         step = torch.where(self.l1 > 0, soft_threshold(scaled + gradient, self.l1) - scaled, gradient)
         objective, residual, zeros = torch.stack(
             [
-                statistics.log_likelihood + self._constant - self.l1 @ theta.abs(),
+                value - self.l1 @ theta.abs(),
                 (step.abs() * curvature.rsqrt()).max(),
                 (factors.loadings == 0).sum(),
             ]
@@ -179,15 +189,29 @@ class Objective:
         objective = objective if math.isfinite(objective + residual) else -math.inf
         return Point(objective, residual, zeros / factors.loadings.numel(), gradient, curvature, statistics)
 
-    def autograd(self, blocks: Iterable[Block], weights: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """The log-likelihood of the blocks and its gradient, over all ranks, with a weight for each domain."""
+    def _values(
+        self, blocks: Iterable[Block], labels: Iterable[Labelled], weights: Tensor | None
+    ) -> Iterator[Tensor]:
         factors = self.factors
+        for block in blocks:
+            noise, prior = factors.noise(factors.offset), factors.prior(self.theta)
+            values = block_terms(block, factors, self.head, noise, prior).log_likelihood
+            yield values.sum() if weights is None else values @ weights[block.domains]
+        if self.term.parameters:
+            for domain, x, targets, own_weights in labels:
+                yield self.term.log_likelihood(factors.believe(x, domain), targets, own_weights)
+            yield self.term.log_prior() / self.collective.ranks
+
+    def autograd(
+        self, blocks: Iterable[Block], labels: Iterable[Labelled], weights: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The smooth part of the objective and its gradient, over all ranks.
+
+        It is of the ``blocks``, with a weight for each domain, and of the head's term on the ``labels``.
+        """
         total = self.theta.new_zeros(len(self.theta) + 1)
         with torch.enable_grad():
-            for block in blocks:
-                noise, prior = factors.noise(factors.offset), factors.prior(self.theta)
-                values = block_terms(block, factors, self.head, noise, prior).log_likelihood
-                value = values.sum() if weights is None else values @ weights[block.domains]
+            for value in self._values(blocks, labels, weights):
                 gradients = torch.autograd.grad(value, self.parameters, materialize_grads=True)
                 total += self.flatten([value.detach(), *gradients])
         self.collective.sum(total)

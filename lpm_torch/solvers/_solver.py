@@ -17,7 +17,9 @@ from lpm_torch.data._sources import Source
 from lpm_torch.nn._latent_summary import record_latent_summary
 from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._parts import Parts
+from lpm_torch.nn.heads._term import Term
 from lpm_torch.solvers._collective import Collective
+from lpm_torch.solvers._head_descent import descend
 from lpm_torch.solvers._objective import Objective, Point, trained_parameters, working_copy
 from lpm_torch.solvers._settings import Settings
 from lpm_torch.solvers._warnings import warn_if_vanished, warn_unconverged
@@ -49,12 +51,13 @@ class Solver:
         collective: Collective | None = None,
         state: Mapping[str, Any] | None = None,
     ) -> None:
-        self.model, self.settings, self.label_map = model, settings, label_map
+        self.model, self.label_map = model, label_map
+        self.settings = settings = settings.resolved(model)
         self.collective = collective = collective or Collective()
         self.memory: dict[str, Any] = {}  # what a mode carries from one step to the next
         self.training_sets, classes = read_training_sets(model, tables, label_map, collective)
         was_fitted, trains_loadings = model.fitted, Parts(model).factors.loadings.requires_grad
-        started = list(Parts(model).started)
+        self._was_fitted, started = was_fitted, list(Parts(model).started)
         if not was_fitted:
             with self._few_threads():
                 start(model, self.training_sets, classes, collective)
@@ -89,13 +92,26 @@ class Solver:
                 delattr(self, name)
         self.work, settings = working_copy(self.model), self.settings
         with self._few_threads():
+            penalties = settings.transform_l1, settings.head_l1
             self.objective = Objective(
-                self.work, self.training_sets, settings.transform_l1, settings.head_l1, self.collective
+                self.work, self.training_sets, *penalties, self.collective, self._term()
             )
-        self.theta, self.parameters = self.objective.theta, trained_parameters(self.model)
+        self.theta, self.parameters = self.objective.theta, self._own_parameters()
         self._trainable = [parameter.requires_grad for parameter in self.parameters]
         self._written = self._last_good = self._last_finite = self.theta.clone()
         self.moved()
+
+    def _term(self) -> Term:
+        """What the steps climb beside ℓ."""
+        return Term()
+
+    def _own_parameters(self) -> list[Tensor]:
+        """The model's parameters that ``theta`` stands for."""
+        return trained_parameters(self.model)
+
+    def _holds_head(self) -> bool:
+        """Whether the user has frozen some of a fitted head, so that it must not be fitted anew."""
+        return self._was_fitted and not all(p.requires_grad for p in self.model.head.parameters())
 
     @property
     def rows(self) -> int:
@@ -183,7 +199,7 @@ class Solver:
     def read_parameters(self) -> None:
         """Go on from whatever others have done to the model: new weights, new units, or freezing."""
         same_units = _equal(self.objective.factors.buffers(), Parts(self.model).factors.buffers())
-        same_tensors = list(map(id, self.parameters)) == list(map(id, trained_parameters(self.model)))
+        same_tensors = list(map(id, self.parameters)) == list(map(id, self._own_parameters()))
         if not (
             same_units and same_tensors and self._trainable == [p.requires_grad for p in self.parameters]
         ):
@@ -229,11 +245,23 @@ class Solver:
         small = theta.abs() * point.curvature.sqrt() <= max(self.negligible, self.settings.tol)
         self._try(lambda: theta.masked_fill_(optimal & small, 0.0), margin=-1e-13 * abs(point.objective))
 
+    def _learn_head(self) -> None:
+        """Fit the head to the factors. Proximal steps follow for ``head_l1``, or for what is not frozen of it."""
+        head, factors, held = self.work.head, self.objective.factors, self._holds_head()
+        for mine, theirs in zip(head.descent_parameters(), self.model.head.descent_parameters(), strict=True):
+            mine.requires_grad_(theirs.requires_grad).copy_(theirs)
+        if not held:
+            head.fit(factors, self.training_sets)
+        if held or self.settings.head_l1 > 0:
+            term = head.term(factors, self.training_sets, self.settings.head_l1)
+            descend(term, factors, self.training_sets)
+            term.update_posterior()
+
     def _fit_head(self) -> None:
         """Learn all that follows from the factors, and give the model the result. No other rank is needed."""
         factors = self.objective.factors
         complete_unseen_columns(factors, self.training_sets)
-        self.work.head.fit(factors, self.training_sets)
+        self._learn_head()
         Parts(self.model).factors.load_state_dict(factors.state_dict())
         self.model.head.load_state_dict(self.work.head.state_dict())
         self._written = self._model_vector()

@@ -12,6 +12,7 @@ from lpm_torch.functional._gaussian import Posterior
 from lpm_torch.nn._factors import Belief, FactorModel
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn._training import TrainingRows
+from lpm_torch.nn.heads._term import Term
 
 if TYPE_CHECKING:
     from lpm_torch.data.matching import Links
@@ -34,6 +35,8 @@ class Head(nn.Module):
     known, in :meth:`fit`; or it is a probit in s whose :meth:`likelihood_parameters` are part of ℓ. When a
     domain is added, each tensor of the old head is copied into the leading corner of the new one's.
     """
+
+    default_l1 = 0.0  # what ``head_l1=None`` stands for
 
     def __init__(self, layout: Layout, latent_dim: int, outputs: int) -> None:
         super().__init__()
@@ -70,6 +73,22 @@ class Head(nn.Module):
 
         Both modules are in float64. It may be called many times in a run, and must not depend on earlier calls.
         """
+
+    def descent_parameters(self) -> list[Tensor]:
+        """The parameters of :meth:`term`."""
+        return []
+
+    def has_prior(self, domain: int) -> bool:
+        """Whether :meth:`fit` has left what :meth:`term` needs of a domain."""
+        return False
+
+    def term(self, factors: FactorModel, training: Mapping[int, TrainingRows], l1: float) -> Term:
+        """The objective on which gradient steps carry on from :meth:`fit`."""
+        return Term()
+
+    def kept(self, domain: int) -> list[bool]:
+        """Which of a domain's columns ``head_l1`` has not taken out."""
+        return [True] * self.layout.widths[domain]
 
     def stacked_parameters(self) -> list[Tensor]:
         """The parameters that hold several domains' rows, of which a loss may reach only some."""

@@ -19,6 +19,8 @@ from lpm_torch.nn.heads._base import Head, Response, Scorer
 class ProbitHead(Head):
     """z = wᵀs + b + N(0, 1). ``weight`` is ``(K,)`` for two classes and ``(classes, K)`` for more."""
 
+    default_l1 = 1.0
+
     def __init__(self, layout: Layout, latent_dim: int, outputs: int) -> None:
         super().__init__(layout, latent_dim, outputs)
         self.probits = outputs

@@ -11,8 +11,8 @@ from torch import Tensor
 from lpm_torch.data._arrays import as_tensor
 from lpm_torch.nn._factors import CHUNK_CELLS, FactorModel, gap_cost
 from lpm_torch.nn._tensors import to_numpy
-from lpm_torch.solvers.ingest._moments import Scatter
 from lpm_torch.nn.heads._base import Head
+from lpm_torch.solvers.ingest._moments import Scatter
 from lpm_torch.solvers.ingest._training_set import TrainingSet
 
 _FREQUENT = 16  # a pattern with this many rows gets one solve for all of them

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from lpm_torch.nn.heads._base import Head
 from lpm_torch.solvers._collective import Collective
 from lpm_torch.solvers.ingest._moments import ColumnMoments
 from lpm_torch.solvers.ingest._reader import Reader, sample_order
+
+_PIECE = 4096
 
 
 @dataclass
@@ -33,6 +36,30 @@ class TrainingSet:
     sample: np.ndarray  # (n, D), every row unless the table is long
     sample_targets: np.ndarray  # (n,), −1 where unlabelled
     class_weights: np.ndarray  # (classes,), which ``weights`` includes
+    rows_read: int  # ``count``, before any sampling
+
+
+class Labelled(NamedTuple):
+    """Some labelled rows of one domain."""
+
+    domain: int
+    x: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+
+
+def labelled_pieces(
+    training_sets: Mapping[int, TrainingSet], rank: int = 0, ranks: int = 1
+) -> list[Labelled]:
+    """A rank's share of all labelled rows, in pieces that are small enough for autograd."""
+    return [
+        Labelled(
+            domain,
+            *(part[start + rank : start + _PIECE : ranks] for part in (t.labelled, t.targets, t.weights)),
+        )
+        for domain, t in training_sets.items()
+        for start in range(0, len(t.targets) - rank, _PIECE)
+    ]
 
 
 def label_counts(head: Head, training_sets: Mapping[int, TrainingSet]) -> dict[int, int]:
@@ -129,6 +156,7 @@ def _merge(reader: Reader, classes: Sequence[Label], collective: Collective) -> 
         sample,
         sample_targets,
         np.ones(len(classes)),
+        count,
     )
 
 

@@ -9,7 +9,6 @@ import torch
 from lpm_torch._checks import listing
 from lpm_torch.data._labels import Label
 from lpm_torch.functional._components import principal_components
-from lpm_torch.functional._probit import output_signs
 from lpm_torch.nn._base import ModelBase
 from lpm_torch.nn._factors import FactorModel
 from lpm_torch.nn._parts import Parts

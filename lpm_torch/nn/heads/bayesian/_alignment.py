@@ -122,9 +122,9 @@ class Alignment(nn.Module):
         if not factors.prior.spherical:  # its means and covariance are given in the factors' own axes
             return identity
         # The covariance of E[s | x] with the scores.
-        pull = torch.stack([factors.linear_maps(domain)[0].mT @ covariances[domain] for domain in group]).sum(
-            0
-        )
+        pull = torch.stack(
+            [factors.latent_maps(domain).encoder.mT @ covariances[domain] for domain in group]
+        ).sum(0)
         loadings = torch.cat([factors.domain_loadings(domain) for domain in group])
         if (loadings[loadings.any(1)][:, loadings.any(0)] == 0).any():  # a turn would fill the zeros in
             return _reorder(pull, identity)

@@ -1,6 +1,6 @@
 """``head="curved"``: every kind, and a latent space whose first axes are the scores."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,7 @@ from lpm_torch.nn._factors import Belief, FactorModel
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn.heads._base import Head
 from lpm_torch.nn.heads.bayesian._alignment import Alignment, Scored
-from lpm_torch.nn.heads.bayesian._head import BayesianHead
+from lpm_torch.nn.heads.bayesian._head import BayesianHead, Learner
 from lpm_torch.nn.heads.bayesian._labels import Signs
 from lpm_torch.nn.heads.kinds._base import Rows
 from lpm_torch.nn.heads.kinds._clusters import Clusters
@@ -37,8 +37,8 @@ class CurvedHead(BayesianHead):
         "intercept": Intercept,
     }
 
-    def __init__(self, layout: Layout, latent_dim: int, outputs: int, learn: Callable[..., None]) -> None:
-        super().__init__(layout, latent_dim, outputs, learn)
+    def __init__(self, layout: Layout, latent_dim: int, outputs: int, learner: Learner) -> None:
+        super().__init__(layout, latent_dim, outputs, learner)
         self.alignment = Alignment(layout, latent_dim, outputs)
 
     @staticmethod
@@ -47,13 +47,15 @@ class CurvedHead(BayesianHead):
 
     def align(self, factors: FactorModel, tables: Mapping[int, tuple[Rows, Rows, Signs]]) -> None:
         def scored(rows: Rows, domain: int) -> Scored:
-            _, gain, level = self._scale(domain, rows.values)
+            _, gain, level, _ = self._scale(domain, rows.values)
             pieces = [
                 self._mean(rows.take(part), domain) for part in torch.arange(len(rows.values)).split(512)
             ]
             scores = (torch.cat(pieces) / (1 + self.uncertainty[domain]).sqrt())[:, : self.alignment.count]
             centred = rows.values - level
-            return Scored(centred / gain.masked_fill(gain == 0, 1.0), centred @ rows.encoder, scores)
+            return Scored(
+                centred / gain.masked_fill(gain == 0, 1.0), rows.latent() - level @ rows.encoder, scores
+            )
 
         samples = {domain: scored(sample, domain) for domain, (sample, _, _) in tables.items()}
         self.alignment.fit(factors, samples, {domain: self.links(domain) for domain in self.memory})
@@ -69,7 +71,7 @@ class CurvedHead(BayesianHead):
 
     def coordinate_covariance(self, belief: Belief) -> Tensor:
         count, rest = self.alignment.count, self.alignment.rest(belief.domain, belief.rows)
-        doubt = (1 - self._spread(belief, self._rows(belief))[:, :count].pow(-2)).diag_embed()
+        doubt = (1 - self._spread(*self._rows(belief))[:, :count].pow(-2)).diag_embed()
         others = nn.functional.pad(rest.mT @ belief.covariance @ rest, (count, 0, count, 0))
         return others + nn.functional.pad(doubt, (0, rest.shape[1], 0, rest.shape[1]))
 

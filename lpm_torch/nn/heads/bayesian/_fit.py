@@ -8,16 +8,18 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
+from lpm_torch._checks import MAX_DOMAINS
 from lpm_torch.data.matching import Links, Profile, match_columns
 from lpm_torch.nn._factors import CHUNK_CELLS, FactorModel
 from lpm_torch.nn._training import TrainingRows
 from lpm_torch.nn.heads.bayesian._head import BayesianHead
 from lpm_torch.nn.heads.bayesian._hyperprior import shipped
 from lpm_torch.nn.heads.bayesian._inference import Hierarchy
+from lpm_torch.nn.heads.bayesian._labels import signs_of
 from lpm_torch.nn.heads.bayesian._levels import infer_levels
 from lpm_torch.nn.heads.bayesian._memory import DRAWS, Memory
 from lpm_torch.nn.heads.bayesian._stand_ins import stand_ins
-from lpm_torch.nn.heads.bayesian._table import Table, Units, signs_of
+from lpm_torch.nn.heads.bayesian._table import Table, Units
 from lpm_torch.nn.heads.bayesian._union import Union, unite
 from lpm_torch.nn.heads.bayesian._warnings import warn_of_far_levels, warn_of_weak_links
 from lpm_torch.nn.heads.kinds._kmeans import evenly
@@ -72,31 +74,41 @@ def _name_free_slopes(unions: Sequence[Union], sharing: Sequence[bool]) -> Tenso
 
 def _store(
     head: BayesianHead, hierarchy: Hierarchy, domains: Mapping[int, int]
-) -> dict[int, tuple[Tensor, Tensor]]:
-    """Infer the weights, and give the head those of ``{member: domain}``. Returns each one's features and draws."""
+) -> dict[int, tuple[Tensor, ...]]:
+    """Infer the weights, and give the head those of ``{member: domain}``. Returns their memories' start."""
     typical = {m: hierarchy.members[m].sample for m in domains}
     typical_designs = {
         m: hierarchy.features[m](rows.take(evenly(rows.values, _TYPICAL_ROWS))) for m, rows in typical.items()
     }
     step = max(CHUNK_CELLS // sum(max(len(d), _TYPICAL_ROWS) * d.shape[1] for d in hierarchy.designs), 1)
     results: dict[int, list[tuple[Tensor, ...]]] = {m: [] for m in domains}
+    absent = [m for m in range(len(hierarchy.members)) if m not in domains]
     generator = torch.Generator().manual_seed(0)
     for start in range(0, head.outputs, step):  # so that memory does not grow with the classes
         posterior = hierarchy.infer(slice(start, start + step))
         draws = posterior.draws(DRAWS, generator)
         for m, design in typical_designs.items():
-            results[m].append((posterior.mean(m), posterior.variance(m, design).mean(1), draws[m]))
+            prior = posterior.conditional_prior(m, absent).transpose(0, 1)
+            results[m].append((posterior.mean(m), posterior.variance(m, design).mean(1), draws[m], prior))
 
     kept = {}
     for m, domain in domains.items():
-        mean, variance, own_draws = map(torch.cat, zip(*results[m], strict=True))
+        mean, variance, own_draws, own_prior = map(torch.cat, zip(*results[m], strict=True))
         features = hierarchy.features[m]
-        head.scale[head.layout.cells[domain]] = torch.stack(hierarchy.members[m].scale, 1)
+        cells = head.layout.cells[domain]
+        head.scale[cells], head.gate[cells], head.effect[cells] = (
+            torch.stack(hierarchy.members[m].scale[:3], 1),
+            1,
+            0,
+        )
         head.uncertainty[domain] = features.doubt[:, 0] * variance
         for number, (kind, prior) in enumerate(zip(features.kinds, features.priors, strict=True)):
             kind.store(domain, prior, mean[:, features.kind == number].mT)
         places = torch.stack([features.kind, torch.cat([prior.chosen for prior in features.priors])])
-        kept[domain] = places.cpu(), own_draws.transpose(0, 1).cpu()
+        keys = torch.zeros_like(features.key).index_copy(0, hierarchy.positions[m], hierarchy.shared[m])
+        keys = keys * MAX_DOMAINS + min(domains.values())  # unlike those of any other union
+        parts = places, own_draws.transpose(0, 1), own_prior.permute(1, 2, 0), keys
+        kept[domain] = tuple(part.cpu() for part in parts)
     return kept
 
 
@@ -120,10 +132,9 @@ def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, Tr
     for group, union, elsewhere in zip(groups, unions, _name_free_slopes(unions, sharing), strict=True):
         if fitted := {m: domain for m, domain in enumerate(group) if domain in training}:
             hierarchy = Hierarchy(union, head.kinds, shipped(), elsewhere)
-            for domain, (features, draws) in _store(head, hierarchy, fitted).items():
+            for domain, posterior in _store(head, hierarchy, fitted).items():
                 head.memory[domain] = Memory(
-                    features,
-                    draws,
+                    *posterior,
                     torch.from_numpy(np.stack(links[domain]).astype(np.float64)),
                     torch.from_numpy(levels[domain].shared.astype(np.float64)),
                     torch.stack(tables[domain].units).cpu(),

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lpm_torch.nn._factors import Belief, FactorModel
+from lpm_torch.functional._tracing import is_traced
+from lpm_torch.nn._factors import Belief, FactorModel, LatentMaps
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn._training import TrainingRows
 from lpm_torch.nn.heads._affine import in_pieces
 from lpm_torch.nn.heads._base import Head, Scorer
+from lpm_torch.nn.heads._term import Term
 from lpm_torch.nn.heads.bayesian._labels import Signs
 from lpm_torch.nn.heads.bayesian._memory import Memory, pack_memories, unpack_memories
 from lpm_torch.nn.heads.kinds._base import Kind, Rows
@@ -22,36 +24,53 @@ _CLUSTERS_COST = 120  # numbers of memory for each row
 
 
 class Scale(NamedTuple):
-    """A table's standardised columns stand for ``(value − centre) · gain + level`` on their quantities' scale."""
+    """A table's standardised columns stand for ``gate · ((value − centre) · gain + level)``."""
 
     centre: Tensor
     gain: Tensor
     level: Tensor
+    gate: Tensor | float = 1.0
 
-    def rows(self, standardised: Tensor, gaps: Tensor, linear_maps: tuple[Tensor, Tensor]) -> Rows:
+    def rows(self, standardised: Tensor, gaps: Tensor, maps: LatentMaps) -> Rows:
         """Rows whose ``gaps`` have been filled, as the kinds take them."""
-        values = torch.addcmul(self.level - self.centre * self.gain, standardised, self.gain)
-        inverse = (self.gain != 0) / self.gain.masked_fill(self.gain == 0, 1.0)
+        (centre, gain, level, gate), bend = self, maps.bend
+        values = torch.addcmul(gate * (level - centre * gain), standardised, gate * gain)
+        inverse = (gain != 0) / gain.masked_fill(gain == 0, 1.0)
         return Rows(
-            values, gaps.to(values.dtype), linear_maps[0] * inverse.unsqueeze(1), linear_maps[1] * self.gain
+            values,
+            gaps * (gate * torch.ones_like(gain)),
+            maps.encoder * inverse.unsqueeze(1),
+            maps.decoder * gain,
+            bend and (lambda values: bend((values - level) * inverse + centre)),
         )
+
+
+class Learner(NamedTuple):
+    """How a head is fitted, and how its term of the objective is made. It knows neither."""
+
+    fit: Callable[..., None]
+    term: Callable[..., Term]
 
 
 class BayesianHead(Head):
     """The sum of the kinds' terms, over the root of 1 plus what is not known of that sum: (H1) and (H8).
 
-    ``uncertainty`` is the variance that the posterior leaves in an ordinary row of each domain.
+    ``uncertainty`` is the variance that the posterior leaves in an ordinary row of each domain. Each column has a
+    ``gate``, which only ``head_l1`` moves from 1; ``effect`` is then the variance of its share of the first scores.
     """
 
     KINDS: Mapping[str, type[Kind]]
 
+    effect: Tensor
     scale: Tensor
     uncertainty: Tensor
 
-    def __init__(self, layout: Layout, latent_dim: int, outputs: int, learn: Callable[..., None]) -> None:
+    def __init__(self, layout: Layout, latent_dim: int, outputs: int, learner: Learner) -> None:
         super().__init__(layout, latent_dim, outputs)
-        self._learn = learn
+        self._learner, self._gated = learner, False
         self.kinds: Any = nn.ModuleDict({name: kind(layout, outputs) for name, kind in self.KINDS.items()})
+        self.gate = nn.Parameter(torch.ones(layout.n_cells))
+        self.register_buffer("effect", torch.zeros(layout.n_cells))
         self.register_buffer("scale", torch.tensor([0.0, 1.0, 0.0]).repeat(layout.n_cells, 1))
         self.register_buffer("uncertainty", torch.zeros(len(layout.names), outputs))
         self._memory: dict[int, Memory] = {}
@@ -62,10 +81,25 @@ class BayesianHead(Head):
         return self._memory
 
     def fit(self, factors: FactorModel, training: Mapping[int, TrainingRows]) -> None:
-        self._learn(self, factors, training)
+        self._learner.fit(self, factors, training)
 
     def align(self, factors: FactorModel, tables: Mapping[int, tuple[Rows, Rows, Signs]]) -> None:
         """Adapt the latent space to the new scores of these domains, given a sample and the labelled rows."""
+
+    def descent_parameters(self) -> list[Tensor]:
+        return [*(kind.weight for kind in self.kinds.values()), self.gate]
+
+    def has_prior(self, domain: int) -> bool:
+        return domain in self.memory and len(self.memory[domain].keys) > 0
+
+    def term(self, factors: FactorModel, training: Mapping[int, TrainingRows], l1: float) -> Term:
+        return self._learner.term(self, factors, training, l1)
+
+    def penalised_parameters(self) -> list[Tensor]:
+        return [self.gate]
+
+    def kept(self, domain: int) -> list[bool]:
+        return (self.gate[self.layout.cells[domain]] != 0).tolist()
 
     def stacked_parameters(self) -> list[Tensor]:
         return list(self.parameters())
@@ -78,16 +112,26 @@ class BayesianHead(Head):
     def row_cost(self, width: int) -> int:
         return 4 * self.outputs * width + _CLUSTERS_COST
 
-    def _scale(self, domain: int, like: Tensor) -> Scale:
-        return Scale(*self.scale[self.layout.cells[domain]].to(like.dtype).unbind(1))
+    def _is_gated(self) -> bool:
+        """Whether any gate has moved. A trace cannot look, and takes the last answer."""
+        if not is_traced() and not self.gate.is_meta:
+            self._gated = bool((self.gate != 1).any())
+        return self._gated
 
-    def _rows(self, belief: Belief) -> Rows:
+    def _scale(self, domain: int, like: Tensor) -> Scale:
+        cells = self.layout.cells[domain]
+        return Scale(*self.scale[cells].to(like.dtype).unbind(1), self.gate[cells].to(like.dtype))
+
+    def _rows(self, belief: Belief) -> tuple[Belief, Rows]:
+        """The belief in which a closed column does not even help to fill the others' gaps, and its rows."""
         scale = self._scale(belief.domain, belief.rows)
-        return scale.rows(belief.completed, belief.raw.isnan(), belief.linear_maps())
+        if self._is_gated():
+            belief = belief.trusting(1 - (1 - abs(scale.gate)).relu().square())
+        return belief, scale.rows(belief.completed, belief.raw.isnan(), belief.latent_maps())
 
     def _complete_rows(self, factors: FactorModel, standardised: Tensor, domain: int) -> Rows:
         no_gaps = torch.zeros_like(standardised[:1])
-        return self._scale(domain, standardised).rows(standardised, no_gaps, factors.linear_maps(domain))
+        return self._scale(domain, standardised).rows(standardised, no_gaps, factors.latent_maps(domain))
 
     def _slopes(self, rows: Rows, domain: int) -> Tensor:
         return sum(kind.slopes(rows, domain) for kind in self.kinds.values())
@@ -99,14 +143,14 @@ class BayesianHead(Head):
 
     def _gap_variance(self, belief: Belief, rows: Rows) -> Tensor:
         """``(g, outputs)``: what the gaps add to the variance of the score's linear part."""
-        gain = self._scale(belief.domain, rows.values).gain
-        return belief.gap_variance(self._slopes(rows, belief.domain) * gain.unsqueeze(1))
+        _, gain, _, gate = self._scale(belief.domain, rows.values)
+        return belief.gap_variance(self._slopes(rows, belief.domain) * (gate * gain).unsqueeze(1))
 
     def _spread(self, belief: Belief, rows: Rows) -> Tensor:
         return (1 + self.uncertainty[belief.domain] + self._gap_variance(belief, rows)).sqrt()
 
     def forward(self, belief: Belief) -> Tensor:
-        rows = self._rows(belief)
+        belief, rows = self._rows(belief)
         return self._mean(rows, belief.domain) / self._spread(belief, rows)
 
     def _score_complete(self, factors: FactorModel, standardised: Tensor, domain: int) -> Tensor:
@@ -121,18 +165,19 @@ class BayesianHead(Head):
 
     # Doubt and reasons
 
+    def design(self, belief: Belief) -> Tensor:
+        """``(n, P)``: the features that the fit used."""
+        domain, (_, rows) = belief.domain, self._rows(belief)
+        numbers, chosen = self.memory[domain].features.long().to(rows.values.device)
+        bases = [kind.fitted(domain, rows.values)[0] for kind in self.kinds.values()]
+        parts = enumerate(zip(self.kinds.values(), bases, strict=True))
+        return torch.cat([kind.features(rows, basis, chosen[numbers == k]) for k, (kind, basis) in parts], 1)
+
     def score_draws(self, belief: Belief) -> Tensor:
-        domain, rows = belief.domain, self._rows(belief)
-        if domain not in self.memory or not len(self.memory[domain].draws):
+        if belief.domain not in self.memory or not len(self.memory[belief.domain].draws):
             return super().score_draws(belief)
-        (numbers, chosen), draws = self.memory[domain].features.long(), self.memory[domain].draws
-        design = [
-            kind.features(
-                rows, kind.fitted(domain, rows.values)[0], chosen[numbers == number].to(rows.values.device)
-            )
-            for number, kind in enumerate(self.kinds.values())
-        ]
-        errors = torch.tensordot(torch.cat(design, 1), draws.to(rows.values), 1)
+        domain, (belief, rows) = belief.domain, self._rows(belief)
+        errors = torch.tensordot(self.design(belief), self.memory[domain].draws.to(rows.values), 1)
         scores = self._mean(rows, domain).unsqueeze(-1) + nn.functional.pad(errors, (1, 0))
         return scores / (1 + self._gap_variance(belief, rows)).sqrt().unsqueeze(-1)
 
@@ -140,7 +185,7 @@ class BayesianHead(Head):
         return (end.values - start.values).unsqueeze(2) * self._slopes(end, domain)
 
     def contributions(self, belief: Belief, factors: FactorModel) -> Tensor:
-        domain, rows = belief.domain, self._rows(belief)
+        domain, (belief, rows) = belief.domain, self._rows(belief)
         average = self._complete_rows(factors, self._scale(domain, rows.values).centre.unsqueeze(0), domain)
         shares = sum(kind.contributions(average, rows, domain) for kind in self.kinds.values())
         shares = shares + self._linear_effects(average, rows, domain)
@@ -170,3 +215,4 @@ class BayesianHead(Head):
 
     def set_extra_state(self, state: Tensor) -> None:
         self._memory = unpack_memories(state)
+        self._is_gated()

@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from lpm_torch.functional._probit import hazard, truncated_variance
+from lpm_torch.functional._probit import hazard, log_ndtr, output_signs, truncated_variance
 
 
 class Signs(NamedTuple):
@@ -28,3 +29,13 @@ class Signs(NamedTuple):
         spread = (1 + variance).sqrt()
         margin = self.values * mean / spread
         return self.values * hazard(margin) / spread, (1 - truncated_variance(margin)) / (1 + variance)
+
+    def log_probability(self, scores: Tensor) -> Tensor:
+        """That of all labels together, given their rows' probit scores ``(T, n)``."""
+        return log_ndtr(self.values * scores).sum(0) @ self.weights
+
+
+def signs_of(targets: np.ndarray, weights: np.ndarray, outputs: int, like: Tensor) -> Signs:
+    """The labels of rows whose classes have the indices ``targets``."""
+    signs = output_signs(torch.from_numpy(targets).to(like.device), outputs, like.dtype)
+    return Signs(signs.mT, like.new_tensor(weights))

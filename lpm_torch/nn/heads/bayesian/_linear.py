@@ -29,6 +29,6 @@ class LinearHead(BayesianHead):
     contributions = Head.contributions
 
     def complete_scorer(self, factors: FactorModel, domain: int) -> Scorer | None:
-        clustered = self.kinds["clusters"].fitted(domain, self.scale)[1].any()
-        product = None if clustered else affine_scorer(self, factors, domain)
+        bent = self.kinds["clusters"].fitted(domain, self.scale)[1].any() or factors.prior.components > 1
+        product = None if bent else affine_scorer(self, factors, domain)
         return product or super().complete_scorer(factors, domain)

@@ -16,6 +16,8 @@ class Memory(NamedTuple):
 
     features: Tensor  # (2, P) the kind of each feature that the fit used, and its place in that kind
     draws: Tensor  # (P, T, DRAWS) of their weights from the posterior, less its mean
+    prior: Tensor  # (3, P, T) the mean, own variance and loading of (H2); P is 0 from formats 1 and 2
+    keys: Tensor  # (P,) the shared weight that each loads on
     links: Tensor  # (4, D) as in ``Links``
     shared_levels: Tensor  # (D,) 1 or 0
     units: Tensor  # (4, D) as in ``Units``

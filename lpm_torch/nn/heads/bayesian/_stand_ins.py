@@ -10,7 +10,8 @@ from lpm_torch.functional._probit import class_probabilities
 from lpm_torch.nn._factors import FactorModel
 from lpm_torch.nn._tensors import to_numpy
 from lpm_torch.nn.heads.bayesian._head import BayesianHead
-from lpm_torch.nn.heads.bayesian._table import Table, signs_of
+from lpm_torch.nn.heads.bayesian._labels import signs_of
+from lpm_torch.nn.heads.bayesian._table import Table
 
 _MOST_TABLES, _ROWS, _LEAST_ROWS = 12, 1536, 256
 

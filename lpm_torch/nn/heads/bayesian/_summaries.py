@@ -20,10 +20,17 @@ def _centred(values: Tensor, weights: Tensor) -> Tensor:
 
 def _views(member: Member) -> Tensor:
     """``(6, n, D)``: the labelled rows as they are, and as ranks, raw values, bowls, gaps and factors."""
-    (values, gaps, encoder, decoder), columns = member.labelled, member.columns
+    (values, gaps, *_), columns = member.labelled, member.columns
     ranks = 12**0.5 * (torch.special.ndtr(values) - 0.5)
     raw = curve_values(columns.natural.unsqueeze(1), values)[:, 0].mT
-    views = [values, ranks, raw, ranks.square() * columns.bendable, gaps, values @ encoder @ decoder]
+    views = [
+        values,
+        ranks,
+        raw,
+        ranks.square() * columns.bendable,
+        gaps,
+        member.labelled.latent() @ member.labelled.decoder,
+    ]
     return _centred(torch.stack(views), member.labels.weights)
 
 

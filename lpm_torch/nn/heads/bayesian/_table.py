@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lpm_torch.functional._probit import output_signs
 from lpm_torch.nn._factors import FactorModel
 from lpm_torch.nn.heads.bayesian._labels import Signs
 from lpm_torch.nn.heads.kinds._curves import GRID
@@ -67,15 +66,14 @@ class Table:
         natural, varies = _standardised(natural, units), units.deviation > 0
         scale = units.deviation.masked_fill(~varies, torch.nan).log()
         scale = (scale - scale.nanquantile(0.5)).nan_to_num().clamp(-4, 4)
-        schema = self.factors.schemas.get(self.factors.layout.names[self.domain])
-        indicators = [len(c.suffixes) for c in schema.used for _ in c.suffixes] if schema else [1] * len(seen)
+        widths = self.factors.input_widths(self.domain)
         return units, Traits(
             natural.pow(3).nanmean(0).nan_to_num().tanh(),
             natural.pow(4).nanmean(0).nan_to_num().clamp(min=1).log(),
             units.flag,
             1 - steps / (seen - 1).clamp(min=1),
             1 - seen / len(raw),
-            raw.new_tensor(indicators).log(),
+            raw.new_tensor(np.repeat(widths, widths)).log(),
             scale * np.clip((len(seen) - _UNIT_FREE) / (_WIDE - _UNIT_FREE), 0, 1),
         )
 
@@ -85,12 +83,6 @@ class Table:
         rows = self.centre + scores / self.gain.masked_fill(self.gain == 0, 1.0)
         values = _standardised(self.factors.columns.inverse(rows, self.domain), self.units)
         return (level + slope * values).mT
-
-
-def signs_of(targets: np.ndarray, weights: np.ndarray, outputs: int, like: Tensor) -> Signs:
-    """The labels of rows whose classes have the indices ``targets``."""
-    signs = output_signs(torch.from_numpy(targets).to(like.device), outputs, like.dtype)
-    return Signs(signs.mT, like.new_tensor(weights))
 
 
 def _moments(rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -69,7 +69,7 @@ def unite(tables: Sequence[Table], links: Sequence[Links], levels: Sequence[Leve
     slopes, shifts = (slope * REACH / reach).split(widths), (level * REACH / reach).split(widths)
     scales = [Scale(t.centre, t.gain * slopes[m], shifts[m]) for m, t in enumerate(tables)]
     rows = [
-        scale.rows(table.rows, table.gaps, table.factors.linear_maps(table.domain))
+        scale.rows(table.rows, table.gaps, table.factors.latent_maps(table.domain))
         for table, scale in zip(tables, scales, strict=True)
     ]
     present = torch.cat([(scale.gain != 0) | (scale.level != 0) for scale in scales])

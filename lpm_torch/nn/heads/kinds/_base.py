@@ -1,6 +1,6 @@
 """What the head and its fit ask of a kind of feature, one term of (H1)."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -14,12 +14,17 @@ Scales = Mapping[str, Tensor]  # the hyperprior's outputs for one table: (T, D) 
 
 
 class Rows(NamedTuple):
-    """Rows of one table. ``values @ encoder`` is E[s | x] up to a constant, and ``decoder`` leads back."""
+    """Rows of one table. The last three fields are as in ``LatentMaps``, but for ``values``."""
 
     values: Tensor  # (n, D) on the scale of their quantities, with each gap at its expectation
     gaps: Tensor  # (n, D) 1 or 0
     encoder: Tensor  # (D, K)
     decoder: Tensor  # (K, D)
+    bend: Callable[[Tensor], Tensor] | None = None
+
+    def latent(self) -> Tensor:
+        """``(n, K)``: E[s | x], up to a constant."""
+        return self.values @ self.encoder + (self.bend(self.values) if self.bend else 0.0)
 
     def take(self, index: Tensor | slice) -> "Rows":
         """Some of the rows."""
@@ -134,5 +139,5 @@ class Kind(nn.Module):
 class Interactions(Kind):
     """A kind in which columns act together. Its term is shared out among them along a straight path."""
 
-    def contributions(self, start: Rows, end: Rows, domain: int) -> Tensor:
+    def contributions(self, start: Rows, end: Rows, domain: int) -> Tensor | float:
         return integrated_gradients(lambda x: self(end._replace(values=x), domain), start.values, end.values)

@@ -1,0 +1,142 @@
+"""The MAP objective (H9) of a fitted Bayesian head, under the prior that its fit settled on."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from lpm_torch.functional._propagation import Block, propagate
+from lpm_torch.nn._factors import Belief, FactorModel
+from lpm_torch.nn._training import TrainingRows
+from lpm_torch.nn.heads._term import Steps, Term
+from lpm_torch.nn.heads.bayesian._head import BayesianHead
+from lpm_torch.nn.heads.bayesian._labels import signs_of
+from lpm_torch.nn.heads.bayesian._memory import DRAWS
+
+_INFORMATION = 0.5  # about what one label says of its score
+_STIFFNESS = 10.0  # against a gate above 1
+_STEP = 3.0  # in standard errors
+_MEASURED_ROWS, _SWEEPS = 256, 8
+
+
+def _column_groups(head: BayesianHead, factors: FactorModel) -> Tensor:
+    """A number for each cell, equal for the indicators of one input column and for matched columns."""
+    inputs, quantities, count = [], [], 0
+    for domain in range(len(head.layout.names)):
+        widths = factors.input_widths(domain)
+        inputs.append(count + np.repeat(np.arange(len(widths)), widths))
+        quantities.append(head.links(domain).quantity)
+        count += len(widths)
+    column, quantity = np.concatenate(inputs), count + np.concatenate(quantities)
+    graph = coo_array((np.ones(len(column)), (column, quantity)), (quantity.max() + 1,) * 2)
+    return torch.from_numpy(connected_components(graph, directed=False)[1][column]).long()
+
+
+class MapTerm(Term):
+    """The shared weights are integrated out, so the parameters are each table's own weights and the gates."""
+
+    def __init__(
+        self, head: BayesianHead, factors: FactorModel, training: Mapping[int, TrainingRows], l1: float
+    ) -> None:
+        self.head, self.factors, self.training, self.selects = head, factors, training, l1 > 0
+        self.parameters, like = head.descent_parameters(), head.scale
+        self.places = torch.cat([self._places(domain) for domain in training])
+        self.mean, self.variance, self.loading = torch.cat([head.memory[d].prior for d in training], 1).to(
+            like
+        )
+        self.keys = torch.cat([head.memory[d].keys for d in training]).long().unique(return_inverse=True)[1]
+        self.keys, self.groups = self.keys.to(like.device), _column_groups(head, factors).to(like.device)
+        with torch.no_grad():
+            self.steps = [*self._weight_steps(), self._gate_steps(l1)]
+
+    def _places(self, domain: int) -> Tensor:
+        """Where the weights that have a prior lie among those of all kinds."""
+        kinds, memory = self.head.kinds.values(), self.head.memory[domain]
+        ends = np.cumsum([0, *(len(kind.weight) for kind in kinds)])
+        starts = torch.tensor(
+            [end + kind.spans[domain].start for end, kind in zip(ends, kinds, strict=False)]
+        )
+        kind, chosen = memory.features[:, : len(memory.keys)].long()
+        return (starts[kind] + chosen).to(self.head.scale.device)
+
+    def _design(self, rows: np.ndarray, domain: int) -> Tensor:
+        design = self.factors.map_rows(self.head.design, self.factors.matrix(rows, domain), domain)
+        return design[:, : len(self.head.memory[domain].keys)]
+
+    def _weight_steps(self) -> list[Steps]:
+        information = []
+        for domain, rows in self.training.items():
+            squares = self._design(rows.sample[:_MEASURED_ROWS], domain).square().mean(0)
+            information.append(_INFORMATION * rows.weights.sum() * squares)
+        weights = torch.cat(self.parameters[:-1])
+        free, curvature = torch.zeros_like(weights, dtype=torch.bool), torch.ones_like(weights)
+        free[self.places], curvature[self.places] = (
+            True,
+            1 / self.variance + torch.cat(information).unsqueeze(1),
+        )
+        sizes = [len(parameter) for parameter in self.parameters[:-1]]
+        parts = (part.split(sizes) for part in (free, curvature, _STEP * curvature.rsqrt(), 0 * weights))
+        return list(map(Steps, *parts))
+
+    def _in_groups(self, by_cell: Tensor, reduce: str) -> Tensor:
+        pooled = torch.zeros_like(by_cell).scatter_reduce(0, self.groups, by_cell, reduce, include_self=False)
+        return pooled[self.groups]
+
+    def _gate_steps(self, l1: float) -> Steps:
+        """A gate pays for the size of its column's effect as first fitted, so that ``l1`` is a bound on evidence."""
+        head, labels = self.head, sum(rows.weights.sum() for rows in self.training.values())
+        free, variance = torch.zeros_like(head.gate, dtype=torch.bool), torch.zeros_like(head.gate)
+        for domain, rows in self.training.items() if self.selects else ():
+            cells, sample = (
+                head.layout.cells[domain],
+                self.factors.matrix(rows.sample[:_MEASURED_ROWS], domain),
+            )
+            if not head.effect[cells].any():
+                shares = head.contributions(self.factors.infer(sample, domain), self.factors)
+                head.effect[cells] = shares[:, :-1].var(0, correction=0).sum(1)
+            free[cells], variance[cells] = True, head.effect[cells] * rows.weights.sum() / max(labels, 1e-12)
+        variance, self.members = (
+            self._in_groups(variance, "sum"),
+            self._in_groups(torch.ones_like(variance), "sum"),
+        )
+        curvature = (_INFORMATION * labels * variance + _STIFFNESS) / self.members
+        return Steps(free, curvature, torch.ones_like(variance), l1 * variance.sqrt() / self.members)
+
+    def log_likelihood(self, belief: Belief, targets: np.ndarray, weights: np.ndarray) -> Tensor:
+        if self.selects:  # the gates of a group get the same gradient, and so stay equal
+            scores = torch.func.functional_call(
+                self.head, {"gate": self._in_groups(self.head.gate, "mean")}, belief
+            )
+        else:
+            scores = self.head(belief)
+        return signs_of(targets, weights, self.head.outputs, scores).log_probability(scores.mT)
+
+    def log_prior(self) -> Tensor:
+        errors = torch.cat(self.parameters[:-1])[self.places] - self.mean
+        pull = torch.zeros_like(errors).index_add(0, self.keys, self.loading * errors / self.variance)
+        precision = torch.ones_like(errors).index_add(0, self.keys, self.loading.square() / self.variance)
+        excess = (self.head.gate.abs() - 1).relu().square() / self.members
+        return (
+            (pull.square() / precision - errors.square() / self.variance).sum() - _STIFFNESS * excess.sum()
+        ) / 2
+
+    @torch.no_grad()
+    def update_posterior(self) -> None:
+        memory, blocks = self.head.memory, []
+        if len(self.training) < len(memory) or not all(len(own.keys) for own in memory.values()):
+            return  # what the absent tables say of the weights is in the old draws alone
+        sizes = [len(memory[domain].keys) for domain in self.training]
+        parts = zip(
+            *(part.split(sizes) for part in (self.mean, self.variance, self.loading, self.keys)), strict=True
+        )
+        for (domain, rows), (mean, variance, loading, keys) in zip(self.training.items(), parts, strict=True):
+            labels = signs_of(rows.targets, rows.weights, self.head.outputs, mean)
+            shared = loading.any(1).nonzero()[:, 0]
+            prior = mean.mT, variance.mT, loading[shared].mT, shared, keys[shared]
+            blocks.append(Block(self._design(rows.labelled, domain), labels, *prior))
+        draws = propagate(blocks, _SWEEPS).draws(DRAWS, torch.Generator().manual_seed(0))
+        for domain, own in zip(self.training, draws, strict=True):
+            memory[domain] = memory[domain]._replace(draws=own.transpose(0, 1).cpu())
