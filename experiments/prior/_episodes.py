@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -48,16 +49,36 @@ def _two_classes(problem: Problem, rng: np.random.Generator) -> Episode | None:
 
 
 def _many_classes(problem: Problem, rng: np.random.Generator) -> Episode:
-    """Label equally many rows of some of the classes, and score equally many."""
+    """Of some of the classes, label and score equally many rows, or as many as their sizes give."""
     classes = rng.permutation(problem.outcome.max() + 1)[:_MOST_CLASSES]
-    each, targets = _log_uniform(2, 30, rng), np.full(len(problem.outcome), -1)
-    known, queried = [], []
-    for number, value in enumerate(classes):
+    sizes, targets = np.bincount(problem.outcome)[classes], np.full(len(problem.outcome), -1)
+    shares = sizes / sizes.sum() if rng.random() < 0.4 else np.full(len(classes), 1 / len(classes))
+    count, known, queried = _log_uniform(2 * len(classes), 300, rng), [], []
+    for number, (value, share) in enumerate(zip(classes, shares, strict=True)):
         members = rng.permutation(np.flatnonzero(problem.outcome == value))
-        count, targets[members] = min(each, len(members) // 2), number
-        known.append(members[:count])
-        queried.append(members[count:][: _QUERIES // len(classes)])
+        own, targets[members] = min(max(round(share * count), 1), len(members) // 2), number
+        known.append(members[:own])
+        queried.append(members[own:][: max(round(share * _QUERIES), 1)])
     return Episode(targets, np.concatenate(known), np.concatenate(queried))
+
+
+def planted(problem: Problem, rng: np.random.Generator) -> Problem:
+    """The same table with a made-up outcome that a few columns decide, which is rare in the corpus."""
+    values, gaps = (part.numpy() for part in problem.union.members[0].labelled[:2])
+    classes = 1 if rng.random() < 0.6 else rng.integers(3, _MOST_CLASSES)
+    columns = rng.permutation(values.shape[1])[: _log_uniform(1, 4 + classes, rng) + (classes > 1)]
+    shapes = [
+        np.tanh(values[:, columns] * rng.uniform(0.3, 3) + rng.normal(size=len(columns))),
+        gaps[:, columns],
+    ]
+    features = np.hstack([shapes[0], 2 * shapes[1] * (rng.random() < 0.5)])
+    scores = features @ rng.normal(size=(features.shape[1], classes))
+    scores = (scores - scores.mean(0)) / (scores.std(0) + 1e-9) + rng.uniform(0.1, 1) * rng.normal(
+        size=scores.shape
+    )
+    if classes == 1:
+        return problem._replace(outcome=scores[:, 0], ordered=True)
+    return problem._replace(outcome=pd.factorize(scores.argmax(1))[0], ordered=False)
 
 
 def draw(problem: Problem, rng: np.random.Generator) -> Episode | None:
@@ -79,7 +100,7 @@ def scores(problem: Problem, episode: Episode, kinds: Mapping[str, Kind], hyperp
     posterior, (features,) = hierarchy.infer(), hierarchy.features
     design = features(whole.labelled.take(torch.from_numpy(queried)))
     uncertainty = features.doubt[:, 0] * posterior.variance(0, design[::4]).mean(1)
-    return design @ posterior.mean(0).mT / (1 + uncertainty).sqrt()
+    return features.sharpness[:, 0] * (design @ posterior.mean(0).mT) / (1 + uncertainty).sqrt()
 
 
 def losses(scores: Tensor, episode: Episode) -> tuple[Tensor, Tensor]:

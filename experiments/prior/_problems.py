@@ -17,7 +17,7 @@ from lpm_torch.nn.heads.bayesian._table import Table
 from lpm_torch.nn.heads.bayesian._union import Union, unite
 
 _SHARES = {"corpus": (0.8, 0.6, 0.4), "wide": (0.5, 0.25, 0.1)}  # of the columns, in the narrower views
-_OWN_LABEL, _TEXT_LABEL, _NUMERIC_LABEL = 1.0, 0.4, 0.1  # how often each is drawn
+_OWN_LABEL, _TEXT_LABEL, _NUMERIC_LABEL = 1.0, 0.4, 0.2  # how often each is drawn
 _MOST_ITERATIONS = 30  # of the factors
 
 

@@ -6,13 +6,14 @@ import numpy as np
 import torch
 from tqdm import trange
 
-from experiments.prior._episodes import draw, losses, scores
+from experiments.prior._episodes import draw, losses, planted, scores
 from experiments.prior._problems import Problem
 from lpm_torch import LatentProbitModel
 from lpm_torch.nn.heads.bayesian._hyperprior import Hyperprior
 
 _EPISODES = 8  # in a step
 _RATE, _DECAY, _MOST_GRADIENT = 5e-3, 0.05, 2.0
+_PLANTED_SHARE = 0.15
 _LINEAR_SHARE = 0.08  # of the episodes, which train the prior of head="bayesian"
 
 
@@ -33,6 +34,7 @@ def train(
         log_losses: list[float] = []
         while len(log_losses) < _EPISODES:
             problem = problems[rng.choice(len(problems), p=weights / weights.sum())]
+            problem = planted(problem, rng) if rng.random() < _PLANTED_SHARE else problem
             if (episode := draw(problem, rng)) is not None:
                 kinds = linear if rng.random() < _LINEAR_SHARE else curved
                 log_loss, misordered = losses(scores(problem, episode, kinds, hyperprior), episode)

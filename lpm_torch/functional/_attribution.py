@@ -22,5 +22,5 @@ def integrated_gradients(function: Callable[[Tensor], Tensor], start: Tensor, ro
         slopes.append(weight * torch.stack([pull_back(one.expand_as(values))[0] for one in outputs], -1))
     shares = sum(slopes) * (rows - start).unsqueeze(-1)
     missed = function(rows) - function(start.expand_as(rows)) - shares.sum(1)
-    sizes = shares.abs() + 1e-30 * (rows != start).unsqueeze(-1)
+    sizes = torch.where(shares.any(1, keepdim=True), shares.abs(), (rows != start).unsqueeze(-1))
     return shares + missed.unsqueeze(1) * sizes / sizes.sum(1, keepdim=True).clamp(min=1e-300)

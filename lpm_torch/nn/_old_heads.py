@@ -76,6 +76,7 @@ def _entries(head: BayesianHead, old: Mapping[str, Tensor]) -> dict[str, Tensor]
     """The new entries that are not 0."""
     gates = zip(old["gates"].split(list(head.layout.widths)), old["gate_bias"].split(1), strict=True)
     new = {
+        "sharpness": torch.ones_like(old["uncertainty"]),
         "gate": old["weight"].new_ones(len(old["weight"])),
         "kinds.lines.weight": old["weight"],
         "kinds.intercept.weight": old["bias"],

@@ -29,7 +29,12 @@ def test_a_kinds_term_is_its_features_times_its_weights(name, size):
     kind.weight.copy_(normal(rng, *kind.weight.shape))
     kind.basis.copy_(normal(rng, *kind.basis.shape))
     rows = Rows(
-        size * normal(rng, 9, 5), (normal(rng, 9, 5) > 1).double(), normal(rng, 5, 2), normal(rng, 2, 5)
+        size * normal(rng, 9, 5),
+        (normal(rng, 9, 5) > 1).double(),
+        normal(rng, 5),
+        normal(rng, 5, 2),
+        normal(rng, 2, 5),
+        lambda x: x[:, :2].tanh(),
     )
     basis, weight = kind.fitted(1, rows.values)
     found = kind(rows, 1) + rows.values @ (kind.slopes(rows, 1) + torch.zeros(5, 2).double())

@@ -51,7 +51,7 @@ class CurvedHead(BayesianHead):
             pieces = [
                 self._mean(rows.take(part), domain) for part in torch.arange(len(rows.values)).split(512)
             ]
-            scores = (torch.cat(pieces) / (1 + self.uncertainty[domain]).sqrt())[:, : self.alignment.count]
+            scores = (torch.cat(pieces) / self._spread(domain))[:, : self.alignment.count]
             centred = rows.values - level
             return Scored(
                 centred / gain.masked_fill(gain == 0, 1.0), rows.latent() - level @ rows.encoder, scores
@@ -71,7 +71,8 @@ class CurvedHead(BayesianHead):
 
     def coordinate_covariance(self, belief: Belief) -> Tensor:
         count, rest = self.alignment.count, self.alignment.rest(belief.domain, belief.rows)
-        doubt = (1 - self._spread(*self._rows(belief))[:, :count].pow(-2)).diag_embed()
+        variance = self.uncertainty[belief.domain] + self._gap_variance(*self._rows(belief))
+        doubt = (variance / (1 + variance))[:, :count].diag_embed()
         others = nn.functional.pad(rest.mT @ belief.covariance @ rest, (count, 0, count, 0))
         return others + nn.functional.pad(doubt, (0, rest.shape[1], 0, rest.shape[1]))
 

@@ -17,7 +17,7 @@ from lpm_torch.nn.heads.bayesian._hyperprior import shipped
 from lpm_torch.nn.heads.bayesian._inference import Hierarchy
 from lpm_torch.nn.heads.bayesian._labels import signs_of
 from lpm_torch.nn.heads.bayesian._levels import infer_levels
-from lpm_torch.nn.heads.bayesian._memory import DRAWS, Memory
+from lpm_torch.nn.heads.bayesian._memory import DRAWS, Memory, widened
 from lpm_torch.nn.heads.bayesian._stand_ins import stand_ins
 from lpm_torch.nn.heads.bayesian._table import Table, Units
 from lpm_torch.nn.heads.bayesian._union import Union, unite
@@ -102,12 +102,13 @@ def _store(
             0,
         )
         head.uncertainty[domain] = features.doubt[:, 0] * variance
+        head.sharpness[domain] = features.sharpness[:, 0]
         for number, (kind, prior) in enumerate(zip(features.kinds, features.priors, strict=True)):
             kind.store(domain, prior, mean[:, features.kind == number].mT)
         places = torch.stack([features.kind, torch.cat([prior.chosen for prior in features.priors])])
         keys = torch.zeros_like(features.key).index_copy(0, hierarchy.positions[m], hierarchy.shared[m])
         keys = keys * MAX_DOMAINS + min(domains.values())  # unlike those of any other union
-        parts = places, own_draws.transpose(0, 1), own_prior.permute(1, 2, 0), keys
+        parts = places, widened(own_draws), own_prior.permute(1, 2, 0), keys
         kept[domain] = tuple(part.cpu() for part in parts)
     return kept
 

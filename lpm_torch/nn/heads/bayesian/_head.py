@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from lpm_torch.functional._gaussian import working_dtype
 from lpm_torch.functional._tracing import is_traced
 from lpm_torch.nn._factors import Belief, FactorModel, LatentMaps
 from lpm_torch.nn._layout import Layout
@@ -24,21 +25,21 @@ _CLUSTERS_COST = 120  # numbers of memory for each row
 
 
 class Scale(NamedTuple):
-    """A table's standardised columns stand for ``gate · ((value − centre) · gain + level)``."""
+    """A table's standardised columns stand for ``(value − centre) · gain + level`` on their quantities' scale."""
 
     centre: Tensor
     gain: Tensor
     level: Tensor
-    gate: Tensor | float = 1.0
+    gate: Tensor
 
     def rows(self, standardised: Tensor, gaps: Tensor, maps: LatentMaps) -> Rows:
         """Rows whose ``gaps`` have been filled, as the kinds take them."""
         (centre, gain, level, gate), bend = self, maps.bend
-        values = torch.addcmul(gate * (level - centre * gain), standardised, gate * gain)
-        inverse = (gain != 0) / gain.masked_fill(gain == 0, 1.0)
+        inverse = gate * (gain != 0) / gain.masked_fill(gain == 0, 1.0)
         return Rows(
-            values,
-            gaps * (gate * torch.ones_like(gain)),
+            torch.addcmul(level - centre * gain, standardised, gain),
+            gaps * gate,
+            gate,
             maps.encoder * inverse.unsqueeze(1),
             maps.decoder * gain,
             bend and (lambda values: bend((values - level) * inverse + centre)),
@@ -55,14 +56,16 @@ class Learner(NamedTuple):
 class BayesianHead(Head):
     """The sum of the kinds' terms, over the root of 1 plus what is not known of that sum: (H1) and (H8).
 
-    ``uncertainty`` is the variance that the posterior leaves in an ordinary row of each domain. Each column has a
-    ``gate``, which only ``head_l1`` moves from 1; ``effect`` is then the variance of its share of the first scores.
+    ``uncertainty`` is the variance that the posterior leaves in an ordinary row of each domain, and ``sharpness``
+    the learned factor on its scores. Each column has a ``gate``, which only ``head_l1`` moves from 1; ``effect`` is
+    then the variance of its share of the first scores.
     """
 
     KINDS: Mapping[str, type[Kind]]
 
     effect: Tensor
     scale: Tensor
+    sharpness: Tensor
     uncertainty: Tensor
 
     def __init__(self, layout: Layout, latent_dim: int, outputs: int, learner: Learner) -> None:
@@ -73,6 +76,7 @@ class BayesianHead(Head):
         self.register_buffer("effect", torch.zeros(layout.n_cells))
         self.register_buffer("scale", torch.tensor([0.0, 1.0, 0.0]).repeat(layout.n_cells, 1))
         self.register_buffer("uncertainty", torch.zeros(len(layout.names), outputs))
+        self.register_buffer("sharpness", torch.ones(len(layout.names), outputs))
         self._memory: dict[int, Memory] = {}
 
     @property
@@ -126,7 +130,8 @@ class BayesianHead(Head):
         """The belief in which a closed column does not even help to fill the others' gaps, and its rows."""
         scale = self._scale(belief.domain, belief.rows)
         if self._is_gated():
-            belief = belief.trusting(1 - (1 - abs(scale.gate)).relu().square())
+            opening = scale.gate.abs().clamp(max=1)
+            belief = belief.trusting(opening.square() * (3 - 2 * opening))  # smooth at both ends
         return belief, scale.rows(belief.completed, belief.raw.isnan(), belief.latent_maps())
 
     def _complete_rows(self, factors: FactorModel, standardised: Tensor, domain: int) -> Rows:
@@ -146,16 +151,20 @@ class BayesianHead(Head):
         _, gain, _, gate = self._scale(belief.domain, rows.values)
         return belief.gap_variance(self._slopes(rows, belief.domain) * (gate * gain).unsqueeze(1))
 
-    def _spread(self, belief: Belief, rows: Rows) -> Tensor:
-        return (1 + self.uncertainty[belief.domain] + self._gap_variance(belief, rows)).sqrt()
+    def _spread(self, domain: int, gap_variance: Tensor | float = 0.0) -> Tensor:
+        """What the sum of the kinds is divided by."""
+        uncertainty, sharpness = (
+            part[domain].to(working_dtype(part.device)) for part in (self.uncertainty, self.sharpness)
+        )
+        return (1 + uncertainty + gap_variance).sqrt() / sharpness
 
     def forward(self, belief: Belief) -> Tensor:
         belief, rows = self._rows(belief)
-        return self._mean(rows, belief.domain) / self._spread(belief, rows)
+        return self._mean(rows, belief.domain) / self._spread(belief.domain, self._gap_variance(belief, rows))
 
     def _score_complete(self, factors: FactorModel, standardised: Tensor, domain: int) -> Tensor:
         mean = self._mean(self._complete_rows(factors, standardised, domain), domain)
-        return mean / (1 + self.uncertainty[domain].to(mean.dtype)).sqrt()
+        return mean / self._spread(domain)
 
     def complete_scorer(self, factors: FactorModel, domain: int) -> Scorer | None:
         cost = factors.layout.widths[domain] * self.outputs + _CLUSTERS_COST // 2
@@ -179,7 +188,7 @@ class BayesianHead(Head):
         domain, (belief, rows) = belief.domain, self._rows(belief)
         errors = torch.tensordot(self.design(belief), self.memory[domain].draws.to(rows.values), 1)
         scores = self._mean(rows, domain).unsqueeze(-1) + nn.functional.pad(errors, (1, 0))
-        return scores / (1 + self._gap_variance(belief, rows)).sqrt().unsqueeze(-1)
+        return scores * (self.sharpness[domain] / (1 + self._gap_variance(belief, rows)).sqrt()).unsqueeze(-1)
 
     def _linear_effects(self, start: Rows, end: Rows, domain: int) -> Tensor:
         return (end.values - start.values).unsqueeze(2) * self._slopes(end, domain)
@@ -190,7 +199,9 @@ class BayesianHead(Head):
         shares = sum(kind.contributions(average, rows, domain) for kind in self.kinds.values())
         shares = shares + self._linear_effects(average, rows, domain)
         baseline = self._mean(average, domain).expand(len(shares), 1, -1)
-        return torch.cat([shares, baseline], 1) / self._spread(belief, rows).unsqueeze(1)
+        return torch.cat([shares, baseline], 1) / self._spread(
+            belief.domain, self._gap_variance(belief, rows)
+        ).unsqueeze(1)
 
     def column_effects(self, factors: FactorModel, domain: int, row: Tensor, values: Tensor) -> Tensor:
         start, end = (
@@ -198,7 +209,7 @@ class BayesianHead(Head):
         )
         effects = sum(kind.effects(start, end, domain) for kind in self.kinds.values())
         effects = effects + self._linear_effects(start, end, domain)
-        return effects / (1 + self.uncertainty[domain].to(effects.dtype)).sqrt()
+        return effects / self._spread(domain)
 
     def links(self, domain: int) -> "Links":
         links = super().links(domain)

@@ -21,7 +21,7 @@ _BY_SCALE = ["lines by scale", "raw values by scale", "metric by scale"]
 _BY_COLUMN = [*_BY_RELEVANCE, *_BY_SCALE]
 _KINDS = ["factors", "lines", "curves", "gaps", "products", "clusters", "intercept"]
 _BY_TABLE = [
-    *("intercept", "doubt"),
+    *("intercept", "doubt", "sharpness"),
     *(f"{name} of {size}" for name in ("clusters", "sharpness") for size in SIZES),
     *(f"belief in {kind}" for kind in _KINDS),
 ]

@@ -22,7 +22,7 @@ class Features:
     """The P features of one table, kind after kind, and the prior of their weights."""
 
     def __init__(self, kinds: Mapping[str, Kind], member: Member, scales: Scales) -> None:
-        self.kinds, self.doubt = list(kinds.values()), scales["doubt"]
+        self.kinds, self.doubt, self.sharpness = list(kinds.values()), scales["doubt"], scales["sharpness"]
         self.priors: list[Prior] = [kind.prior(member.columns, scales) for kind in self.kinds]
         self.beliefs = torch.cat([scales[f"belief in {name}"] for name in kinds], 1)
         self.kind = torch.cat([torch.full_like(prior.chosen, k) for k, prior in enumerate(self.priors)])

@@ -14,7 +14,7 @@ from lpm_torch.nn._training import TrainingRows
 from lpm_torch.nn.heads._term import Steps, Term
 from lpm_torch.nn.heads.bayesian._head import BayesianHead
 from lpm_torch.nn.heads.bayesian._labels import signs_of
-from lpm_torch.nn.heads.bayesian._memory import DRAWS
+from lpm_torch.nn.heads.bayesian._memory import DRAWS, widened
 
 _INFORMATION = 0.5  # about what one label says of its score
 _STIFFNESS = 10.0  # against a gate above 1
@@ -86,7 +86,7 @@ class MapTerm(Term):
         return pooled[self.groups]
 
     def _gate_steps(self, l1: float) -> Steps:
-        """A gate pays for the size of its column's effect as first fitted, so that ``l1`` is a bound on evidence."""
+        """Each gate pays ``l1`` times the mean size of the columns' effects as first fitted: Breiman's garrote."""
         head, labels = self.head, sum(rows.weights.sum() for rows in self.training.values())
         free, variance = torch.zeros_like(head.gate, dtype=torch.bool), torch.zeros_like(head.gate)
         for domain, rows in self.training.items() if self.selects else ():
@@ -103,7 +103,8 @@ class MapTerm(Term):
             self._in_groups(torch.ones_like(variance), "sum"),
         )
         curvature = (_INFORMATION * labels * variance + _STIFFNESS) / self.members
-        return Steps(free, curvature, torch.ones_like(variance), l1 * variance.sqrt() / self.members)
+        size = (variance.sqrt() / self.members).sum() / (free / self.members).sum().clamp(min=1)
+        return Steps(free, curvature, torch.ones_like(variance), l1 * size / self.members)
 
     def log_likelihood(self, belief: Belief, targets: np.ndarray, weights: np.ndarray) -> Tensor:
         if self.selects:  # the gates of a group get the same gradient, and so stay equal
@@ -112,6 +113,7 @@ class MapTerm(Term):
             )
         else:
             scores = self.head(belief)
+        scores = scores / self.head.sharpness[belief.domain].unsqueeze(0)
         return signs_of(targets, weights, self.head.outputs, scores).log_probability(scores.mT)
 
     def log_prior(self) -> Tensor:
@@ -139,4 +141,4 @@ class MapTerm(Term):
             blocks.append(Block(self._design(rows.labelled, domain), labels, *prior))
         draws = propagate(blocks, _SWEEPS).draws(DRAWS, torch.Generator().manual_seed(0))
         for domain, own in zip(self.training, draws, strict=True):
-            memory[domain] = memory[domain]._replace(draws=own.transpose(0, 1).cpu())
+            memory[domain] = memory[domain]._replace(draws=widened(own).cpu())

@@ -25,6 +25,15 @@ class Memory(NamedTuple):
     profile: Sequence[Tensor]
 
 
+def widened(draws: Tensor) -> Tensor:
+    """Draws ``(T, P, DRAWS)`` as a memory holds them.
+
+    The outputs are fitted apart, but a label of one class counts against the others, so their errors sum to about
+    0. The factor puts back the variance that independent errors would waste on a shift of all scores.
+    """
+    return draws.transpose(0, 1) * (len(draws) / max(len(draws) - 1, 1)) ** 0.5
+
+
 def pack_memories(memories: Mapping[int, Memory]) -> Tensor:
     """One vector that holds the list of domains, and then each one's tensors."""
     tensors = [torch.tensor(list(memories), device="cpu")]

@@ -23,14 +23,8 @@ def _views(member: Member) -> Tensor:
     (values, gaps, *_), columns = member.labelled, member.columns
     ranks = 12**0.5 * (torch.special.ndtr(values) - 0.5)
     raw = curve_values(columns.natural.unsqueeze(1), values)[:, 0].mT
-    views = [
-        values,
-        ranks,
-        raw,
-        ranks.square() * columns.bendable,
-        gaps,
-        member.labelled.latent() @ member.labelled.decoder,
-    ]
+    explained = member.labelled.latent() @ member.labelled.decoder
+    views = [values, ranks, raw, ranks.square() * columns.bendable, gaps, explained]
     return _centred(torch.stack(views), member.labels.weights)
 
 

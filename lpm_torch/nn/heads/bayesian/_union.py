@@ -67,7 +67,9 @@ def unite(tables: Sequence[Table], links: Sequence[Links], levels: Sequence[Leve
     reach = level.abs() + slope.abs() * torch.cat([table.flag_reach for table in tables])
     reach = like.new_full((len(numbers),), REACH).scatter_reduce(0, every, reach, "amax")[every]
     slopes, shifts = (slope * REACH / reach).split(widths), (level * REACH / reach).split(widths)
-    scales = [Scale(t.centre, t.gain * slopes[m], shifts[m]) for m, t in enumerate(tables)]
+    scales = [
+        Scale(t.centre, t.gain * slopes[m], shifts[m], torch.ones_like(t.gain)) for m, t in enumerate(tables)
+    ]
     rows = [
         scale.rows(table.rows, table.gaps, table.factors.latent_maps(table.domain))
         for table, scale in zip(tables, scales, strict=True)

@@ -17,10 +17,11 @@ class Rows(NamedTuple):
     """Rows of one table. The last three fields are as in ``LatentMaps``, but for ``values``."""
 
     values: Tensor  # (n, D) on the scale of their quantities, with each gap at its expectation
-    gaps: Tensor  # (n, D) 1 or 0
+    gaps: Tensor  # (n, D) the gate, or 0
+    gate: Tensor  # (D,) by which a kind multiplies all that it takes from a column
     encoder: Tensor  # (D, K)
     decoder: Tensor  # (K, D)
-    bend: Callable[[Tensor], Tensor] | None = None
+    bend: Callable[[Tensor], Tensor] | None
 
     def latent(self) -> Tensor:
         """``(n, K)``: E[s | x], up to a constant."""

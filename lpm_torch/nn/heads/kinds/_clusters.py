@@ -22,7 +22,7 @@ def _weighted(logits: Tensor, weight: Tensor) -> Tensor:
 
 def _logits(rows: Rows, basis: Tensor) -> Tensor:
     """``(J, n)``, since a short softmax is quicker across rows."""
-    return torch.addmm(basis[-1].unsqueeze(1), basis[:-1].mT, rows.values.mT)
+    return torch.addmm(basis[-1].unsqueeze(1), basis[:-1].mT * rows.gate, rows.values.mT)
 
 
 class Clusters(Interactions):
@@ -52,6 +52,6 @@ class Clusters(Interactions):
 
     def effects(self, start: Rows, end: Rows, domain: int) -> Tensor:
         basis, weight = self.fitted(domain, end.values)
-        logits, slopes = _logits(start, _LOG2_E * basis), _LOG2_E * basis[:-1].mT
+        logits, slopes = _logits(start, _LOG2_E * basis), _LOG2_E * basis[:-1].mT * end.gate
         moved = torch.stack([_weighted(logits + slopes * step, weight) for step in end.values - start.values])
         return moved - _weighted(logits, weight)

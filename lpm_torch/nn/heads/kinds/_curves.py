@@ -50,7 +50,7 @@ class Curves(Kind):
         chosen = torch.arange(self.size(len(basis) - 1), device=basis.device)[chosen]
         column, shape = chosen // SHAPES, chosen % SHAPES
         curves = torch.where(shape.unsqueeze(1) == 0, basis[column], MODES.to(basis).mT[shape - 1])
-        return curve_values(curves.unsqueeze(1), rows.values[:, column])[:, 0].mT
+        return curve_values(curves.unsqueeze(1), rows.values[:, column])[:, 0].mT * rows.gate[column]
 
     def prior(self, columns: Columns, scales: Scales) -> Prior:
         raw, bent = columns.present.nonzero()[:, 0], strongest(scales["ranks"], columns.bendable, _MOST_BENT)
@@ -65,7 +65,7 @@ class Curves(Kind):
     def _terms(self, rows: Rows, domain: int) -> Tensor:
         """``(D, T, n)``."""
         basis, weight = self.fitted(domain, rows.values)
-        weight = weight.view(-1, SHAPES, weight.shape[1]).mT
+        weight = weight.view(-1, SHAPES, weight.shape[1]).mT * rows.gate[:, None, None]
         return curve_values(
             weight[..., :1] * basis[:-1, None] + weight[..., 1:] @ MODES.to(basis).mT, rows.values
         )

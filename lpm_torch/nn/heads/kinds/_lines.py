@@ -9,11 +9,11 @@ class Lines(Kind):
     """The features are the columns themselves."""
 
     def features(self, rows: Rows, basis: Tensor, chosen: Tensor | slice) -> Tensor:
-        return rows.values[:, chosen]
+        return rows.values[:, chosen] * rows.gate[chosen]
 
     def prior(self, columns: Columns, scales: Scales) -> Prior:
         prior = by_column(columns, columns.present, scales["lines"] + scales["lines by scale"])
         return prior._replace(mean=scales["mean"][:, prior.chosen])
 
     def slopes(self, rows: Rows, domain: int) -> Tensor:
-        return self.fitted(domain, rows.values)[1]
+        return self.fitted(domain, rows.values)[1] * rows.gate.unsqueeze(1)

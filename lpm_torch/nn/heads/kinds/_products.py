@@ -22,7 +22,7 @@ class Products(Interactions):
 
     def _picked(self, rows: Rows, basis: Tensor) -> Tensor:
         """``(_MOST, n)``."""
-        return (basis[:-1].mT @ rows.values.mT).clamp(-_BOUND, _BOUND)
+        return (basis[:-1].mT @ rows.values.mT).clamp(-_BOUND, _BOUND) * (rows.gate @ basis[:-1]).unsqueeze(1)
 
     def features(self, rows: Rows, basis: Tensor, chosen: Tensor | slice) -> Tensor:
         picked = self._picked(rows, basis)
