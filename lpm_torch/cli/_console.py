@@ -18,7 +18,7 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 def say(message: str, stream: TextIO | None = None) -> None:
     """Print text, with control codes and letters that the terminal cannot show as escapes."""
     stream = stream or sys.stdout
-    encoding = stream.encoding or "utf-8"
+    encoding = getattr(stream, "encoding", None) or "utf-8"
     visible = _CONTROL.sub(lambda found: repr(found[0])[1:-1], message)
     print(visible.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 

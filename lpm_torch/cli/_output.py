@@ -1,12 +1,14 @@
 """The CSV that ``lpm predict`` writes, in which users' text stays text."""
 
+import codecs
 import csv
 import io
 import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import BinaryIO
+from types import SimpleNamespace
+from typing import Any, BinaryIO
 
 from lpm_torch._atomic import atomic_write, held_back
 from lpm_torch.data._words import text
@@ -19,8 +21,14 @@ _HARMLESS = re.compile(r"[+-]([0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?)?")  # a number,
 def open_output(path: str | None) -> Iterator[BinaryIO]:
     """The file, or standard output. Neither gets anything unless the block ends without an error."""
     sys.stdout.flush()
-    with held_back(sys.stdout.buffer) if path is None else atomic_write(path) as stream:
+    with held_back(_standard_output()) if path is None else atomic_write(path) as stream:
         yield stream
+
+
+def _standard_output() -> Any:
+    """What takes bytes for it. In a notebook, or under ``redirect_stdout``, it takes only text."""
+    decode = codecs.getincrementaldecoder("utf-8")().decode
+    return getattr(sys.stdout, "buffer", SimpleNamespace(write=lambda data: sys.stdout.write(decode(data))))
 
 
 def inert(cell: object) -> str:
