@@ -53,12 +53,14 @@ def _read_feature(item: TrainingTable, reader: ColumnReader, cells: pd.Series) -
     """A column's values, or None if it turns out to be an id or to be left out."""
     column, kind = reader.column, reader.kind(cells)
     role, unnamed = item.roles.get(column), item.file.named and isinstance(column, int)
-    if kind == "empty" or role == "numeric":
+    if kind == "empty" or (role == "numeric" and kind not in ("date", "duration")):
         return reader.numbers(cells, None)
     if role == "categorical":
         return reader.words(cells)
     if kind == "date":
         return reader.dates(cells)
+    if kind == "duration":
+        return reader.durations(cells)
     if unnamed and column != 1:
         item.roles[column] = "ignore"
         item.warn(column, "has no name, and was left out. To use it, name it in the header.")

@@ -39,6 +39,12 @@ class FittedTable:
         categories = [value for values in self.columns["categories"] for value in values]
         return [*categories, *codes, *self.record.get("missing", ()), *self.record.get("label_values", ())]
 
+    def timeless(self) -> list[Column]:
+        """The numbers and categories that may have been times in a format which the fit did not know."""
+        if self.record.get("all_times"):
+            return []
+        return list(self.columns.index[self.columns["kind"].isin(["numeric", "categorical"])])
+
     def by_name(self, table: TableFile) -> bool:
         """Whether both sides have names to go by."""
         return table.named and bool(self.columns["named"].any() or set(self.used) <= set(table.columns))
@@ -81,6 +87,9 @@ def infer_table(fitted: list[FittedTable], table: TableFile, names: Sequence[str
     """The one table that accounts for every fitted column in the file, else the one of these ``names``."""
     if len(fitted) == 1:
         return fitted[0]
+    for one in fitted:  # the table of its name needs no rivals if it has just these columns
+        if one.name == names[0] and one.by_name(table) and one.layout == table.columns:
+            return one
     located = {one.name: one.locate(table) for one in fitted}
     present = {one.name: {located[one.name][c] for c in one.used if c in located[one.name]} for one in fitted}
     named = [one for one in fitted if one.by_name(table) and present[one.name]]

@@ -180,6 +180,8 @@ class _Features:
                 values = reader.numbers(cells[reader.column], remedy)
             elif kind == "date":
                 values = reader.dates(cells[reader.column])
+            elif kind == "duration":
+                values = reader.durations(cells[reader.column])
             elif kind == "categorical":
                 values = self._as_fitted(reader, cells[reader.column], self._categories[column])
             else:

@@ -33,7 +33,7 @@ def run(arguments: Namespace) -> None:
         tables = [named_table(tables, readable(arguments.domain))]
 
     with ExitStack() as stack:
-        inputs = [_open(source, tables, arguments, stack) for source in sources]
+        inputs = _open(sources, tables, arguments, stack)
         results = Results(
             model,
             [one for rows in inputs for one in rows.tables],
@@ -55,20 +55,27 @@ def run(arguments: Namespace) -> None:
                 write_columns(stream, [*columns, *results.columns(parts, len(cells))])
 
 
-def _open(source: Source, tables: list[FittedTable], arguments: Namespace, stack: ExitStack) -> NewRows:
-    fitted_sheet = tables[0].record.get("sheet") if len(tables) == 1 else None
-    if fitted_sheet and not source.every("sheet"):
-        with open_workbook(source.path) as book:
-            source.sheet = match(fitted_sheet, book.sheets) if book else None
-    opened = source.open(
-        columns=[column for table in tables for column in table.layout],
-        words=[value for table in tables for value in table.words()],
-        headings=[cell for table in tables for cell in table.record.get("headings", ())],
-    )
-    file = stack.enter_context(opened)
-    file.warn()
-    stack.callback(file.warn)
-    return NewRows(source, file, tables, arguments.domain is None, arguments.allow_absent)
+def _open(
+    sources: list[Source], tables: list[FittedTable], arguments: Namespace, stack: ExitStack
+) -> list[NewRows]:
+    """The file, or each of its sheets."""
+    first, book = sources[0], None
+    fitted_sheet = tables[0].record.get("sheet") if len(tables) == 1 and not first.every("sheet") else None
+    if fitted_sheet or first.sheet:
+        book = open_workbook(first.path, stack)
+    if fitted_sheet and book:
+        first.sheet = match(fitted_sheet, book.sheets)
+    columns = {column for table in tables for column in table.layout}
+    words = {value for table in tables for value in table.words()}
+    headings = {cell for table in tables for cell in table.record.get("headings", ())}
+    timeless = {column for table in tables for column in table.timeless()}
+    inputs = []
+    for source in sources:
+        file = stack.enter_context(source.open(columns, words, headings, timeless, book=book))
+        file.warn()
+        stack.callback(file.warn)
+        inputs.append(NewRows(source, file, tables, arguments.domain is None, arguments.allow_absent))
+    return inputs
 
 
 def _id_names(rows: NewRows, taken: Sequence[str]) -> list[str]:

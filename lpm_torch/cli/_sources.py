@@ -4,21 +4,23 @@ import os
 import re
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from itertools import groupby
 from pathlib import Path
 
-from lpm_torch._checks import listing
+from lpm_torch._checks import MAX_DOMAINS, listing
 from lpm_torch.cli._console import readable
 from lpm_torch.cli.files._cells import show
 from lpm_torch.cli.files._columns import Notation
 from lpm_torch.cli.files._contents import Column, Hints
+from lpm_torch.cli.files._parquet import natural, parquet_parts
 from lpm_torch.cli.files._read import TableFile, open_table, open_workbook
-from lpm_torch.cli.files._typed import natural, parquet_parts
 from lpm_torch.cli.files._unpack import PACKED_SUFFIXES, TABLE_SUFFIXES, bare_name
+from lpm_torch.cli.files._workbook import Workbook
 from lpm_torch.data._words import fold, match, text
 
 _PER_FILE = ["label", "positive", "map", "id", "ignore", "categorical", "numeric", "site", "tie", "untie"]
@@ -78,9 +80,11 @@ class Source:
         columns: Iterable[object],
         words: Iterable[object] = (),
         headings: Iterable[object] = (),
+        timeless: Iterable[object] = (),
         whole: bool = False,
+        book: Workbook | None = None,
     ) -> AbstractContextManager[TableFile]:
-        """Open the file as its options say. The arguments are what it is expected to hold."""
+        """Open the file as its options say. The arguments are those of ``Hints`` and ``open_table``."""
         names, separator = self.one("names"), self.one("separator")
         if separator is not None:
             separator = _SEPARATORS.get(separator.lower(), separator)
@@ -96,8 +100,9 @@ class Source:
             columns={fold(name) for name in columns if isinstance(name, str)} - {""},
             words=set(map(fold, [*words, *codes])),
             headings=set(map(fold, headings)),
+            timeless=set(map(fold, timeless)),
         )
-        return open_table(self.path, hints, whole, self.title)
+        return open_table(self.path, hints, whole, self.title, book)
 
     def missing_codes(self, table: TableFile) -> tuple[list[str], dict[Column, list[str]], list[str]]:
         """The codes of --missing for every column, those for one column, and the columns that are not there."""
@@ -149,6 +154,7 @@ class Source:
 def find_sources(files: Sequence[str], arguments: Namespace) -> list[Source]:
     """Open folders and workbooks, name each table, and hand each option to the tables that it is for."""
     paths = [path for file in files for path in _expand(file)]
+    _check_count(len(paths))
     for path, times in Counter(map(os.path.realpath, paths)).items():
         if times > 1:
             raise ValueError(f"{path} is given twice. Give each file once.")
@@ -159,6 +165,14 @@ def find_sources(files: Sequence[str], arguments: Namespace) -> list[Source]:
     ]
     _hand_out(sources, _PER_FILE)
     return settle_parts([part for source in sources for part in _sheets(source)], "sheet", _PER_FILE)
+
+
+def with_workbooks(sources: Iterable[Source]) -> Iterator[tuple[Source, Workbook | None]]:
+    """Each source, and for a sheet its workbook, which is opened once for all its sheets."""
+    for (path, is_sheet), group in groupby(sources, lambda source: (source.path, bool(source.sheet))):
+        with ExitStack() as stack:
+            book = open_workbook(path, stack) if is_sheet else None
+            yield from ((source, book) for source in group)
 
 
 def settle_parts(sources: list[Source], kind: str, options: Sequence[str]) -> list[Source]:
@@ -235,7 +249,8 @@ def _sheets(source: Source) -> list[Source]:
     values = list(dict.fromkeys(source.own["sheet"] or source.common["sheet"]))
     if len(values) < 2 and not any("," in value or fold(value) in ("all", "*") for value in values):
         return [source]
-    with open_workbook(source.path) as book:
+    with ExitStack() as stack:
+        book = open_workbook(source.path, stack)
         if book is None:
             source.common["sheet"], source.own["sheet"] = [], values[:1]
             return [source]
@@ -247,7 +262,15 @@ def _sheets(source: Source) -> list[Source]:
                 names.append(book.find(value))
             else:
                 names += book.tables() if fold(value) in ("all", "*") else map(book.find, value.split(","))
+    _check_count(len(names))
     return [source.part(sheet=name) for name in dict.fromkeys(names)] or [source]
+
+
+def _check_count(tables: int) -> None:
+    if tables > MAX_DOMAINS:
+        raise ValueError(
+            f"there are {tables:,} files or sheets, above the limit of {MAX_DOMAINS:,} tables. Give fewer."
+        )
 
 
 def _names(paths: Sequence[str]) -> list[str]:

@@ -10,7 +10,7 @@ from lpm_torch.cli._console import shell_word
 from lpm_torch.cli._features import read_features, share_categories
 from lpm_torch.cli._labels import name_codes, resolve_labels, without_codes
 from lpm_torch.cli._sites import split_sites
-from lpm_torch.cli._sources import Source, find_columns, no_column, settle_parts
+from lpm_torch.cli._sources import Source, find_columns, no_column, settle_parts, with_workbooks
 from lpm_torch.cli._suspects import (
     gives_label_away,
 )
@@ -24,9 +24,10 @@ from lpm_torch.data._words import fold, match
 def read_training_tables(sources: Sequence[Source]) -> list[TrainingTable]:
     """Read every file, warning of whatever was guessed, skipped or looks wrong."""
     files = []
-    for source in sources:
+    for source, book in with_workbooks(sources):
         given = [source.one("label") or "", *(item for role in ROLES for item in source.items(role))]
-        with source.open([name for name in given if fold(name) not in ("first", "last")], whole=True) as file:
+        names = [name for name in given if fold(name) not in ("first", "last")]
+        with source.open(names, whole=True, book=book) as file:
             file.warn()
         files.append(file)
     tables = _assign_roles(sources, files)
@@ -40,7 +41,7 @@ def read_training_tables(sources: Sequence[Source]) -> list[TrainingTable]:
     sources = settle_parts([item.source for item in tables], "site", ("positive", "map", "tie", "untie"))
     for item in tables:
         if item.label is not None:
-            name_codes(item.source, item.file.declared(item.label)[0])
+            name_codes(item.source, item.file.declared(item.label).labels)
     written = {item.source.name: item.written for item in tables if item.written is not None}
     labels = resolve_labels(sources, written)
     for item in tables:

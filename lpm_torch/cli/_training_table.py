@@ -56,7 +56,7 @@ class TrainingTable:
         """What ``predict`` and ``report`` need to know of the file. It goes into the checkpoint."""
         counts = Counter(() if self.labels is None else self.labels.dropna())
         site_column = next(iter(self.having("site")), None)
-        site_labels = {} if site_column is None else self.file.declared(site_column)[0]
+        site_labels = {} if site_column is None else self.file.declared(site_column).labels
         return {
             "columns": self.file.columns,
             "label": self.label,
@@ -66,6 +66,7 @@ class TrainingTable:
             "ids": self.having("id"),
             "numeric": self.having("numeric"),
             "notations": [[column, dict(vars(self.notations[column]))] for column in self.features],
+            "all_times": True,  # earlier fits knew fewer formats for dates and time spans
             "headings": self.file.contents.headings,
             "sheet": self.source.sheet,
             "site": self.source.site,

@@ -2,6 +2,7 @@ import csv
 import io
 import itertools
 import sys
+from contextlib import redirect_stdout
 from pathlib import Path
 
 import numpy as np
@@ -48,6 +49,14 @@ def test_standard_input_and_an_output_file(lpm, model, monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(Path("b.csv").read_bytes())))
     assert lpm("predict --output out.csv", model, "-").out == ""
     assert Path("out.csv").read_text() == expected != ""
+
+
+def test_standard_streams_that_take_only_text(lpm, predict, tables, model, monkeypatch):
+    expected = predict(tables["a"].assign(id="Zoë")).out
+    monkeypatch.setattr(sys, "stdin", io.StringIO(Path("new.csv").read_text(encoding="utf-8")))
+    with redirect_stdout(io.StringIO()) as stdout:
+        assert lpm("predict", model, "-").status == 0
+    assert stdout.getvalue() == expected and "Zoë" in expected
 
 
 def test_the_table_is_inferred_only_where_the_columns_settle_it(predict, tables):
@@ -189,6 +198,45 @@ def test_codes_mean_what_the_fits_file_declared(lpm, predict, tables):
         predict(coded.assign(sex=coded["sex"].map({1: "male", 2: "female"})), checkpoint="m.ckpt").out
         == expected
     )
+
+
+@pytest.mark.parametrize("span", [{"lo": 97, "hi": 99}, {"lo": 97, "hi": np.inf}])
+def test_a_range_of_codes_that_the_fits_file_declared_holds(lpm, predict, tables, span):
+    gaps = tables["b"].assign(sex=1.0 + (tables["b"]["mass"] > 10))
+    gaps.loc[:5, ["age", "sex"]] = np.nan
+    coded, labels = gaps.fillna({"age": 98, "sex": 97}), {"sex": {1: "m", 2: "f"}, "age": {98: "Refused"}}
+    ranges = {"age": [span], "sex": [span]}
+    pyreadstat.write_sav(coded, "c.sav", variable_value_labels=labels, missing_ranges=ranges)
+    assert lpm("fit c.sav --label diagnosis --id id --cv 0 -o m.ckpt").status == 0
+    expected = predict(gaps, checkpoint="m.ckpt")
+    assert expected.status == 0 and predict(coded, checkpoint="m.ckpt") == expected
+    assert predict(gaps.astype(object).fillna({"age": "Refused"}), checkpoint="m.ckpt") == expected
+
+
+def test_a_time_span_is_the_same_quantity_in_every_format(lpm, predict, tables):
+    b = tables["b"]
+    hours = (10 * b["age"] - 60).round()
+    spans = b.assign(age=pd.to_timedelta(hours, unit="h"))
+    spans.to_parquet("c.parquet")
+    pyreadstat.write_sav(b.assign(age=3600 * hours), "c.sav", variable_format={"age": "TIME8"})
+    assert lpm("fit c.sav --label diagnosis --id id --cv 0 -o m.ckpt").warnings == ""
+    clf, expected = LPMClassifier.load("m.ckpt"), lpm("predict m.ckpt c.sav")
+    assert clf.columns().loc["age", "kind"] == "duration"
+    np.testing.assert_allclose(expected.frame.iloc[:, 2:], clf.predict_proba(spans), rtol=1e-7)
+    assert lpm("predict m.ckpt c.parquet").out == predict(spans, checkpoint="m.ckpt").out == expected.out
+
+
+def test_an_earlier_fit_that_took_times_for_numbers_or_categories_still_does(lpm, predict, tables):
+    b = tables["b"].assign(age=(2000 * tables["b"]["age"]).round(), shift=np.tile([5, 53, 9], 20))
+    seen = b.assign(shift=[f"{hour % 24:02d}:00:00" for hour in b["shift"]])
+    seen.to_csv("c.csv", index=False)
+    assert lpm("fit c.csv --label diagnosis --id id --categorical shift --cv 0 -o m.ckpt").status == 0
+    clf = LPMClassifier.load("m.ckpt")
+    del clf.model_.metadata["cli"]["c"]["all_times"]
+    clf.save("m.ckpt")
+    formats = {"age": "%tdDD/NN/CCYY", "shift": "%tcHH:MM"}
+    pyreadstat.write_dta(b.assign(shift=3.6e6 * b["shift"]), "c.dta", variable_format=formats)
+    assert lpm("predict m.ckpt c.dta").out == predict(seen, checkpoint="m.ckpt").out != ""
 
 
 @pytest.mark.parametrize("writing", [{}, {"sep": ";", "decimal": ","}, {"quoting": csv.QUOTE_NONNUMERIC}])

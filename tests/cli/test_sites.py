@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+from openpyxl.reader.excel import ExcelReader
 
 from lpm_torch import LPMClassifier
+from lpm_torch.cli import _sources
 
 OPTIONS = " --label diagnosis --id id --cv 0 -o m.ckpt "
 
@@ -78,6 +80,21 @@ def test_a_site_that_is_unknown_or_blank(lpm, stacked, model):
 def test_a_sheet_for_each_site_gives_the_model_of_a_file_for_each(lpm, book, model, sheets):
     assert lpm(f"fit all.xlsx {sheets}" + OPTIONS).warnings == ""
     assert_like_the_files(lpm(f"predict m.ckpt all.xlsx {sheets}").frame, "sheet", lpm, model)
+
+
+def test_a_workbook_is_loaded_once_for_all_its_sheets(lpm, book, monkeypatch):
+    loads, read = [], ExcelReader.read
+    monkeypatch.setattr(ExcelReader, "read", lambda reader: loads.append(read(reader)))
+    assert lpm("fit all.xlsx --sheet all" + OPTIONS).status == 0
+    assert lpm("predict m.ckpt all.xlsx --sheet all").status == 0
+    assert len(loads) == 4  # each command lists the sheets, and then reads them
+
+
+def test_more_tables_than_a_model_takes_are_refused_unread(lpm, book, monkeypatch):
+    monkeypatch.setattr(_sources, "MAX_DOMAINS", 1)
+    for files in ("all.xlsx --sheet all", "a.csv b.csv"):
+        result = lpm(f"fit {files}" + OPTIONS)
+        assert "2 files or sheets, above the limit of 1" in result.error and "Reading" not in result.err
 
 
 def test_sheets_are_addressed_by_name(lpm, book):

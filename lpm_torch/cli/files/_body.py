@@ -3,14 +3,13 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from itertools import dropwhile, islice, takewhile
+from itertools import islice, takewhile
 
 import numpy as np
 import pandas as pd
 
-from lpm_torch.cli.files._cells import is_number, number, show
-from lpm_torch.cli.files._contents import Hints, Notes, Row
+from lpm_torch.cli.files._cells import UNCALCULATED, is_number, number, show
+from lpm_torch.cli.files._contents import Blocks, Hints, Notes, Row
 from lpm_torch.cli.files._header import SAMPLE_ROWS, Top, find_header, is_counting, quote
 from lpm_torch.data._words import MISSING_NUMBER, fold, text
 
@@ -28,16 +27,12 @@ class Body:
 
     def __init__(self, rows: Callable[[], Iterator[Row]], hints: Hints, notes: Notes, blanks: bool) -> None:
         self._rows, self._words, self._blanks = rows, hints.words, blanks
-        filled = (row for row in rows() if _is_filled(row[1]))
-        if hints.header:
-            filled = dropwhile(lambda row: row[0] < min(hints.header or ()), filled)  # type: ignore[assignment]
-        sample = list(islice(filled, SAMPLE_ROWS))
+        start = min(hints.header or [0])
+        sample = list(islice((row for row in rows() if row[0] >= start and _is_filled(row[1])), SAMPLE_ROWS))
+        if hints.header and (not sample or sample[0][0] != start):
+            raise ValueError(f"line {start} is empty or past the end. Give --header the line of the names.")
         if not sample:
-            raise ValueError(
-                f"line {hints.header[0]} is past the end. Give --header the line of the names."
-                if hints.header
-                else "the file is empty. Export the table again."
-            )
+            raise ValueError("the file is empty. Export the table again.")
         self._top = Top(sample, hints, blanks)
         self.header = find_header(self._top, hints, notes)
         self._repeats = [cells for cells in self.header.rows if not is_counting(cells)]
@@ -53,7 +48,7 @@ class Body:
                 self.names = ["", *self.names]
         self.width = len(self.names) if self.names else Counter(map(len, data)).most_common(1)[0][0]
 
-    def frames(self, batches: Iterable[list[Row] | pd.DataFrame], notes: Notes) -> Iterator[pd.DataFrame]:
+    def frames(self, batches: Iterable[list[Row] | pd.DataFrame], notes: Notes) -> Blocks:
         """The data among batches of rows. A batch that is a frame already is all data.
 
         A row of only separators is a row. Those that end the file come in a frame of their own.
@@ -103,10 +98,9 @@ class Body:
         """The file's last rows, less its totals and footnotes and the empty rows around them."""
 
         def data() -> Iterator[list]:
-            rows = takewhile(lambda row: row[0] < last[0][0], self._rows())
-            return (
-                c for line, c in rows if line > self.header.end and c not in self._repeats and _is_filled(c)
-            )
+            for line, cells in takewhile(lambda row: row[0] < last[0][0], self._rows()):
+                if line > self.header.end and cells not in self._repeats and _is_filled(cells):
+                    yield cells
 
         kept = len(last)
         for index, (line, cells) in reversed(list(enumerate(last))):
@@ -123,19 +117,16 @@ class Body:
         (column, first), *others = [(j, cell) for j, cell in enumerate(cells) if text(cell)]
         if not _SUMMARY.fullmatch(fold(first)):
             return True
-        if fold(first) in self._words or any(
-            fold(first) in map(fold, c[column : column + 1]) for c in data()
-        ):
+        above = (cell for row in data() for cell in row[column : column + 1])
+        if fold(first) in self._words or fold(first) in map(fold, above):
             return False  # one of the column's categories
-        figures = {j: cell for j, cell in others if is_number(cell)}
-        if not others or _sum_up(dict(islice(figures.items(), _CHECKED_SUMS)), data):
+        figures = dict(islice(((j, cell) for j, cell in others if is_number(cell)), _CHECKED_SUMS))
+        if all(text(cell).startswith(UNCALCULATED) for _, cell in others) or _sum_up(figures, data):
             return True
-        if any(is_number(cell) for c in islice(data(), 1) for cell in c[column : column + 1]):
+        if any(is_number(cell) for row in islice(data(), 1) for cell in row[column : column + 1]):
             return True  # the word stands among numbers
-        notes.add(
-            f"line {line} begins with {show(first)} but does not sum up the rows above it, so it was kept. If it "
-            "is no row of data, delete it."
-        )
+        doubt = f"line {line} begins with {show(first)} but does not sum up the rows above it"
+        notes.add(f"{doubt}, so it was kept. If it is no row of data, delete it.")
         return False
 
     def _frame(self, rows: list[Row], notes: Notes) -> pd.DataFrame:
@@ -148,55 +139,32 @@ class Body:
 
     def _check_length(self, line: int, cells: list, notes: Notes) -> None:
         if _is_filled(cells[self.width :]) or (self._blanks and len(cells) < self.width):
-            remedy = "Write ? in empty cells, and quote" if self._blanks else "Quote"
-            raise ValueError(
-                f"line {line} has {len(cells)} fields where the table has {self.width}. {remedy} values that "
-                "hold the separator, or give --separator or --header if the file was cut wrongly."
-            )
+            fix = "Write ? in empty cells, and quote" if self._blanks else "Quote"
+            fix += " values that hold the separator, or give --separator or --header."
+            raise ValueError(f"line {line} has {len(cells)} fields where the table has {self.width}. {fix}")
         if len(cells) < self.width:
-            notes.add(
-                f"line {line} has fewer than {self.width} fields. The last cells were taken as empty: check "
-                "that the file is not cut off.",
-                "short line",
-                unit="lines",
-            )
-
-
-@dataclass
-class _Tally:
-    """A column's numbers so far, read with one decimal mark."""
-
-    mark: str
-    total: float = 0.0
-    largest: float = 0.0
-    count: int = 0
-
-    def add(self, cell: object) -> None:
-        value = number(cell, self.mark)
-        if value is not None:
-            self.total, self.largest = self.total + value, max(self.largest, abs(value))
-            self.count += 1
-
-    def is_summed_up_by(self, cell: object) -> bool:
-        """Whether the cell is their sum or their mean, as far as its digits go, or is far beyond them all."""
-        value = number(cell, self.mark)
-        if value is None or not self.count:
-            return False
-        digits = len(text(cell).partition(self.mark)[2])
-        mean_slack = 0.5 * 10.0**-digits if digits or self.largest > 20 else 0.0  # not for flags and scores
-        return (
-            abs(value - self.total) <= (0.5 * 10.0**-digits if digits else 0.0) + 1e-3 * abs(value)
-            or abs(value - self.total / self.count) <= mean_slack + 1e-9 * abs(value)
-            or (self.count >= 10 and abs(value) > 3 * self.largest)
-        )
+            message = f"line {line} has fewer than {self.width} fields. The last cells were taken as empty"
+            notes.add(f"{message}: check that the file is not cut off.", "short line", unit="lines")
 
 
 def _sum_up(figures: dict[int, object], data: Callable[[], Iterator[list]]) -> bool:
     """Whether most of a row's figures, by column, are totals or means of the rows of ``data``."""
-    tallies = {j: [_Tally(mark) for mark in ".,"] for j in figures}
+    tallies = {(j, mark): (0.0, 0.0, 0) for j in figures for mark in ".,"}
     for cells in data():
-        for j, both in tallies.items():
-            for tally in both if j < len(cells) else ():
-                tally.add(cells[j])
-    agreeing = sum(any(tally.is_summed_up_by(figures[j]) for tally in both) for j, both in tallies.items())
-    return 2 * agreeing > len(figures)
+        for (j, mark), (total, largest, count) in tallies.items():
+            if j < len(cells) and (value := number(cells[j], mark)) is not None:
+                tallies[j, mark] = total + value, max(largest, abs(value)), count + 1
+    agreeing = {j for (j, mark), tally in tallies.items() if _is_summary(figures[j], mark, *tally)}
+    return 2 * len(agreeing) > len(figures)
+
+
+def _is_summary(cell: object, mark: str, total: float, largest: float, count: int) -> bool:
+    """Whether the cell is a column's sum or mean, as far as its digits go, or is far beyond all its numbers."""
+    value = number(cell, mark)
+    if value is None or not count:
+        return False
+    digits = len(text(cell).partition(mark)[2])
+    slack = 0.5 * 10.0**-digits  # of rounding, which a whole mean of flags or scores does not get
+    is_sum = abs(value - total) <= (slack if digits else 0) + 1e-3 * abs(value)
+    is_mean = abs(value - total / count) <= (slack if digits or largest > 20 else 0) + 1e-9 * abs(value)
+    return is_sum or is_mean or (count >= 10 and abs(value) > 3 * largest)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from lpm_torch.cli.files._body import Body
 from lpm_torch.cli.files._cells import USUAL_GAPS, is_number
-from lpm_torch.cli.files._contents import Contents, Hints, Notes, Row, block_sizes
+from lpm_torch.cli.files._contents import Contents, Hints, Notes, Row, block_sizes, check_width
 from lpm_torch.cli.files._encoding import TextFile
 from lpm_torch.data._words import fold
 
@@ -24,12 +24,14 @@ _QUOTED = re.compile(r'"[^"\n]*"')
 
 def read_delimited(lines: TextFile, hints: Hints, notes: Notes) -> Contents:
     """The table in a file of text."""
+    for line in islice(lines, _SAMPLE):
+        check_width(max(len(line.split()), *(1 + line.count(mark) for mark in hints.separator or "\t;|,")))
     separator = hints.separator or _find_separator(lines, hints.columns)
     body = Body(lambda: _rows(lines, separator), hints, notes, blanks=separator == _BLANKS)
     header_lines = set(islice(lines, body.header.end)) - {"\n"}
 
     def batches(marks: Mapping[int, str]) -> Iterator[list[Row] | pd.DataFrame]:
-        rest, line = iter(lines), 1
+        rest, line, spanned = iter(lines), 1, list[str]()
         for size in block_sizes(body.width):
             block = list(islice(rest, size))
             if not block:
@@ -37,18 +39,19 @@ def read_delimited(lines: TextFile, hints: Hints, notes: Notes) -> Contents:
             frame = None
             if line > body.header.end and header_lines.isdisjoint(block):
                 frame = _read_regular(block, separator, body, marks)
-            if frame is None:
-                rows, taken = _read_carefully(block, rest, separator, line)
-                yield rows
-            else:
-                taken = len(block)
-                yield frame.set_axis(pd.RangeIndex(line, line + taken))
-            line += taken
+            if frame is not None:
+                yield frame.set_axis(pd.RangeIndex(line, line + len(block)))
+                line += len(block)
+                continue
+            rows = []
+            run_on = iter(lambda: next(rest, "") if spanned else "", "")  # if the last row is not complete
+            for row in _rows(chain(block, run_on), separator, line, spanned):
+                rows.append(row)
+                line += len(spanned)
+            yield rows
 
-    def blocks(notes: Notes, marks: Mapping[int, str]) -> Iterator[pd.DataFrame]:
-        return body.frames(batches(marks), notes)
-
-    return Contents(body.names, blocks, separator, body.header.headings)
+    headings = body.header.headings
+    return Contents(body.names, lambda notes, marks: body.frames(batches(marks), notes), separator, headings)
 
 
 def _find_separator(lines: Iterable[str], known: Collection[str]) -> str:
@@ -92,9 +95,7 @@ def _reader(lines: Iterable[str], separator: str) -> Iterator[list[str]]:
     return csv.reader(map(tidy, lines), delimiter=separator, skipinitialspace=True)
 
 
-def _rows(
-    lines: Iterable[str], separator: str, line: int = 1, spanned: list[str] | None = None
-) -> Iterator[Row]:
+def _rows(lines: Iterable[str], separator: str, line: int = 1, spanned: list | None = None) -> Iterator[Row]:
     """Each row with its line. While a row is at hand, ``spanned`` holds the lines that it came from."""
     own = [] if spanned is None else spanned
     width = 0
@@ -114,40 +115,19 @@ def _rows(
             line, width = line + len(own), len(cells) or width
             own.clear()
     except csv.Error:
-        raise ValueError(
-            f'line {line} opens a quote (") that is not closed, or has a cell of over '
-            f"{csv.field_size_limit():,} letters. Close the quote, or remove it."
-        ) from None
+        fault = f"is not closed, or has a cell of over {csv.field_size_limit():,} letters"
+        raise ValueError(f'line {line} opens a quote (") that {fault}. Close or remove the quote.') from None
 
 
-def _read_carefully(
-    block: list[str], rest: Iterator[str], separator: str, line: int
-) -> tuple[list[Row], int]:
-    """The rows that start in ``block``, and how many lines they take: the last may run on into ``rest``."""
-    spanned: list[str] = []
-    run_on = iter(lambda: next(rest, "") if spanned else "", "")
-    rows, taken = [], 0
-    for row in _rows(chain(block, run_on), separator, line, spanned):
-        rows.append(row)
-        taken += len(spanned)
-    return rows, taken
-
-
-def _read_regular(
-    block: list[str], separator: str, body: Body, marks: Mapping[int, str]
-) -> pd.DataFrame | None:
+def _read_regular(block: list[str], separator: str, body: Body, marks: Mapping) -> pd.DataFrame | None:
     """Let pandas read lines that are each one whole row of data, which is many times quicker. Else None."""
     content = "".join(block)
     bare = _QUOTED.sub("q", content) if '"' in content else content
     if separator == _BLANKS or not separator.isascii() or body.width < 2:
         return None
-    if '"' in bare or any(odd in content for odd in "\0\x1a\ufeff"):
-        return None
-    if bare.count(separator) != len(block) * (
-        body.width - 1
-    ):  # pandas refuses a long row, but pads a short one
-        return None
-    if body.may_be_footer(next(_reader(block[-1:], separator))):
+    is_odd = '"' in bare or any(odd in content for odd in "\0\x1a\ufeff")
+    is_ragged = bare.count(separator) != len(block) * (body.width - 1)  # pandas would pad a short row
+    if is_odd or is_ragged or body.may_be_footer(next(_reader(block[-1:], separator))):
         return None
     mark = Counter(marks.values()).most_common(1)[0][0] if marks else "."
     numeric = {column for column, own in marks.items() if own == mark != separator}

@@ -29,14 +29,8 @@ class Header:
 def find_header(top: "Top", hints: Hints, notes: Notes) -> Header:
     """Whatever is skipped is reported in ``notes``."""
     lines, rows = top.lines, top.rows
-    if hints.header:
-        if hints.header[0] not in lines:
-            raise ValueError(
-                f"line {hints.header[0]} is empty or past the end. Give --header the line of the names."
-            )
-        main: int | None = lines.index(hints.header[0])
-    else:
-        main = top.row_of_names() if hints.header is None else None
+    given = 0 if hints.header else None  # the rows start at its first line
+    main = top.row_of_names() if hints.header is None else given
     first = top.titles() if main is None else main
     if main is None:
         header = Header(None, lines[first] - 1 if first else 0)
@@ -47,10 +41,9 @@ def find_header(top: "Top", hints: Hints, notes: Notes) -> Header:
             last = main
             while last + 2 < len(rows) and last + 1 - main < _MOST_ROWS and top.is_heading(last + 1):
                 last += 1
-                notes.add(
-                    f"line {lines[last]} was skipped as a row of units or headings ({quote(rows[last])}). If it "
-                    f"holds data, give --header {lines[main]}-{lines[last - 1]}."
-                )
+                skipped = f"line {lines[last]} was skipped as a row of units or headings"
+                remedy = f"If it holds data, give --header {lines[main]}-{lines[last - 1]}."
+                notes.add(f"{skipped} ({quote(rows[last])}). {remedy}")
         names = _join_names(rows[main : last + 1], 0)
         while not hints.header and main - first < 2 and top.is_group_row(first - 1, main):
             wider = _join_names(rows[first - 1 : last + 1], main - first + 1)
@@ -135,10 +128,9 @@ class Top:
         self.hints, self.blanks = hints, blanks
         lower = self.rows[len(rows) // 2 :][-30:]
         self.length = Counter(map(len, lower)).most_common(1)[0][0]
-        filled = Counter(
-            j for cells in lower for j, cell in enumerate(cells) if fold(cell) not in MISSING_NUMBER
-        )
-        numbers = Counter(j for cells in lower for j, cell in enumerate(cells) if is_measurement(cell))
+        below = [(j, cell) for cells in lower for j, cell in enumerate(cells)]
+        filled = Counter(j for j, cell in below if fold(cell) not in MISSING_NUMBER)
+        numbers = Counter(j for j, cell in below if is_measurement(cell))
         self.numeric = {j for j, count in numbers.items() if 2 * count >= filled[j]}
         self.width = len(filled)
 
@@ -185,21 +177,16 @@ class Top:
 
     def _stands_out(self, index: int) -> bool:
         """In a table of words only, the first full row is the header if none of its cells comes again."""
-        return not any(map(self._is_full, range(index))) and not any(
-            text(name) and fold(name) == fold(cell)
-            for cells in self.rows[index + 1 :]
-            for name, cell in zip(self.rows[index], cells, strict=False)
-        )
+        pairs = (pair for row in self.rows[index + 1 :] for pair in zip(self.rows[index], row, strict=False))
+        recurs = (text(name) and fold(name) == fold(cell) for name, cell in pairs)
+        return not any(map(self._is_full, range(index))) and not any(recurs)
 
     def titles(self) -> int:
         """How many rows of text stand above a table with no header."""
         for index, cells in enumerate(self.rows[:_REACH]):
             first = next(cell for cell in cells if text(cell))
-            if (
-                self._is_full(index)
-                or is_number(first)
-                or (self._count(index)[0] and len(cells) == self.length)
-            ):
+            has_numbers = self._count(index)[0] and len(cells) == self.length
+            if self._is_full(index) or is_number(first) or has_numbers:
                 return index
         return 0
 
@@ -226,10 +213,9 @@ class Top:
             return True
         over_numbers = words.keys() & self.numeric
         measures = [j for j in over_numbers if _NUMBER_WITH_WORD.fullmatch(words[j])]
-        if (measures and 2 * len(measures) >= len(over_numbers)) or any(
-            words[j] in self.hints.words for j in over_numbers
-        ):
-            return False  # untidy numbers, or a code for a missing one
+        has_code = any(words[j] in self.hints.words for j in over_numbers)  # for a missing number
+        if has_code or (measures and 2 * len(measures) >= len(over_numbers)):  # untidy numbers
+            return False
         others = {j: cell for j, cell in cells.items() if j not in self.numeric and cell != "-"}
         if over_numbers and all(cell[0] in "([" for cell in others.values()):
             return True

@@ -4,20 +4,19 @@ import bz2
 import gzip
 import lzma
 import re
-import shutil
 import sys
 import tarfile
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory
-from typing import IO, Any
+from typing import Any
 
 from lpm_torch._checks import listing
 from lpm_torch._extras import require
-from lpm_torch.cli.files._contents import whole_or_refused
+from lpm_torch.cli.files._contents import guarded, reading
 
 TABLE_SUFFIXES = [".csv", ".tsv", ".tab", ".txt", ".dat", ".data", ".xlsx", ".xlsm", ".parquet", ".pq"]
 TABLE_SUFFIXES += [".dta", ".sav", ".zsav", ".por", ".sas7bdat", ".xpt", ".arff"]
@@ -25,6 +24,7 @@ PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst", ".zip", ".tar", ".tgz")
 
 # A file may unpack to this many bytes, or to this many times its size if that is more.
 UNPACKED_BYTES, UNPACKED_RATIO = 200_000_000, 50
+CELL_BYTES = 2  # the least that a cell takes as text, for formats that state their number of cells
 _LAYERS = 2  # as in .tar.gz
 
 
@@ -36,48 +36,54 @@ def bare_name(path: Path) -> Path:
     return name
 
 
-@contextmanager
-def plain_file(path: str) -> Iterator[Path]:
-    """The file itself, or a temporary one with what it holds. The path "-" is standard input."""
-    with ExitStack() as stack:
+def plain_file(path: str, stack: ExitStack) -> Path:
+    """The file itself, or one with what it holds that lasts as long as ``stack``. "-" is standard input."""
 
-        def scratch() -> Path:
-            return Path(stack.enter_context(TemporaryDirectory(prefix="lpm-")), "table")
+    def copy(source: Any, what: str, packed: Path | None = None) -> Path:
+        target = Path(stack.enter_context(TemporaryDirectory(prefix="lpm-")), "table")
+        with target.open("wb") as stream:
+            for piece in guarded(iter(lambda: source.read(1 << 20) or None, None), what):
+                stream.write(piece.encode() if isinstance(piece, str) else piece)  # a notebook gives text
+                check_size(stream.tell(), packed or target)
+        return target
 
-        file = Path(path)
-        if path == "-" or not (file.is_file() or file.is_dir()):
-            pipe = sys.stdin.buffer if path == "-" else stack.enter_context(file.open("rb"))
-            file = scratch()
-            with file.open("wb") as copy:
-                shutil.copyfileobj(pipe, copy)
-        limit = max(UNPACKED_BYTES, UNPACKED_RATIO * file.stat().st_size)
-        for _ in range(_LAYERS if file.is_file() else 0):
-            packed = _open_packed(file, limit, stack)
-            if packed is None:
-                break
-            file = scratch()
-            _unpack(packed, file, limit)
-        yield file
+    file = given = Path(path)
+    if path == "-" or not (file.is_file() or file.is_dir()):
+        pipe = sys.stdin if path == "-" else stack.enter_context(file.open("rb"))
+        file = given = copy(getattr(pipe, "buffer", pipe), "file")
+    for layer in range(_LAYERS + 1 if file.is_file() else 0):  # the last look is for a workbook's size
+        opener = _open_packed(file, given, stack)
+        if opener is None or layer == _LAYERS:
+            break
+        with reading("compressed file"):
+            inner = stack.enter_context(opener())
+        file = copy(inner, "compressed file", given)
+    return file
 
 
-def _open_packed(file: Path, limit: int, stack: ExitStack) -> Callable[[], Any] | None:
-    """What opens the one file in an archive, or None if ``file`` is not packed."""
+def first_bytes(file: Path) -> bytes:
+    """Enough of a file to tell its format."""
     with file.open("rb") as stream:
-        start = stream.read(512)
+        return stream.read(4000)
+
+
+def _open_packed(file: Path, given: Path, stack: ExitStack) -> Callable[[], Any] | None:
+    """What opens the one file in an archive, or None if ``file`` is not packed. It came out of ``given``."""
+    start = first_bytes(file)
     for magic, module in ((rb"\x1f\x8b", gzip), (rb"BZh\d(1AY|\x17rE)", bz2), (rb"\xfd7zXZ", lzma)):
         if re.match(magic, start):
             return partial(module.open, file)
     if start.startswith(b"\x28\xb5\x2f\xfd"):
         return partial(require("pyarrow", "parquet", "Reading a .zst file").input_stream, file, "zstd")
     if start.startswith(b"PK\x03\x04"):
-        with whole_or_refused(".xlsx workbook or zip file"):
+        with reading(".xlsx workbook or zip file"):
             archive = stack.enter_context(zipfile.ZipFile(file))
             names = [member.filename for member in archive.infolist() if not member.is_dir()]
         if "[Content_Types].xml" not in names:
             return partial(archive.open, _only_table(names))
-        _check_size(sum(member.file_size for member in archive.infolist()), limit)  # a workbook
+        check_size(sum(member.file_size for member in archive.infolist()), given)  # a workbook
     elif start[257:263] in (b"ustar\0", b"ustar ") and b"\0" in start[:100]:
-        with whole_or_refused("tar file"):
+        with reading("tar file"):
             tape = stack.enter_context(tarfile.open(file, "r:"))  # noqa: SIM115
             names = [member.name for member in tape if member.isfile()]
         return partial(tape.extractfile, _only_table(names))
@@ -95,23 +101,9 @@ def _only_table(names: Sequence[str]) -> str:
     return tables[0]
 
 
-def _unpack(packed: Callable[[], IO[bytes]], target: Path, limit: int) -> None:
-    with whole_or_refused("compressed file"):
-        stream = packed()
-    with stream, target.open("wb") as copy:
-        while True:
-            with whole_or_refused("compressed file"):
-                piece = stream.read(1 << 20)
-            if not piece:
-                return
-            copy.write(piece)
-            _check_size(copy.tell(), limit)
-
-
-def _check_size(size: int, limit: int) -> None:
+def check_size(size: int, packed: Path) -> None:
+    """Refuse a file that unpacks to ``size`` bytes, if that is past the limit."""
+    limit = max(UNPACKED_BYTES, UNPACKED_RATIO * packed.stat().st_size)
     if size > limit:
-        raise ValueError(
-            f"it unpacks to more than the limit of {limit / 1e6:,.0f} MB ({UNPACKED_BYTES / 1e6:,.0f} MB, or "
-            f"{UNPACKED_RATIO} times a file's size if that is more). If it really is a table, unpack it "
-            "yourself, or save it as plain CSV."
-        )
+        remedy = "If it really is a table, unpack it yourself, or save it as plain CSV."
+        raise ValueError(f"it unpacks to more than the limit of {limit / 1e6:,.0f} MB for its size. {remedy}")

@@ -33,7 +33,7 @@ def typed(table, column, cells=None, fitted=None, **given):
     kind = reader.kind(cells)
     if kind == "numeric":
         return reader.numbers(cells, "Fix it.")
-    return reader.dates(cells) if kind == "date" else reader.words(cells)
+    return {"date": reader.dates, "duration": reader.durations}.get(kind, reader.words)(cells)
 
 
 def values(table, **given):

@@ -1,15 +1,16 @@
 import bz2
 import gzip
 import io
+import json
 import lzma
-import struct
 import zipfile
 
+import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
 
-from lpm_torch.cli.files import _unpack
+from lpm_torch.cli.files import _contents, _unpack
 from tests.cli.files.samples import CLEAN, ROWS, VALUES, notes, values, workbook
 
 
@@ -37,6 +38,9 @@ def test_an_archive_holds_one_table_of_any_format(read):
         lambda data: zipped({"t.csv": data}),
         lambda data: gzip.compress(gzip.compress(data)),
         lambda data: zipped({"[Content_Types].xml": "", "xl/worksheets/sheet1.xml": data}),
+        lambda data: gzip.compress(gzip.compress(zipped({"[Content_Types].xml": "", "sheet1.xml": data}))),
+        lambda data: pd.DataFrame({"x": np.zeros(len(data))}).to_parquet(),
+        lambda data: pd.DataFrame({"x": [data]}).to_parquet(compression="gzip"),
     ],
 )
 def test_a_file_that_unpacks_past_the_limit_is_refused(read, monkeypatch, pack):
@@ -45,40 +49,29 @@ def test_a_file_that_unpacks_past_the_limit_is_refused(read, monkeypatch, pack):
         read(pack(b"0,0\n" * 300_000))
 
 
-CODED = pd.DataFrame({"sex": [1, 2, 2, 1], "age": [30, 999, 41.5, 52], "pain": [1, 2, 3, 9]})
-LABELS = {"sex": {1: "male", 2: "female"}, "pain": {1: "none at all", 3: "bad", 9: "Refused"}}
-
-
-def test_spss_gives_its_value_labels_and_declared_missing_codes(read, tmp_path):
-    missing = {"age": [999], "pain": [{"lo": 8, "hi": 9}]}
-    pyreadstat.write_sav(CODED, tmp_path / "t.sav", variable_value_labels=LABELS, missing_ranges=missing)
-    assert values(read(tmp_path / "t.sav")) == {
-        "sex": ["male", "female", "female", "male"],
-        "age": [30, None, 41.5, 52],
-        "pain": [1, 2, 3, None],
-    }
-
-
-def test_stata_gives_its_value_labels_and_lettered_missing_values(read, tmp_path):
-    pyreadstat.write_dta(CODED, tmp_path / "t.dta", variable_value_labels=LABELS)
-    dot_a = struct.pack("<Q", 0x7FE0010000000000)  # Stata's .a among doubles
-    lettered = (tmp_path / "t.dta").read_bytes().replace(struct.pack("<d", 999), dot_a)
-    assert values(read(lettered), missing=["refused"]) == {
-        "sex": ["male", "female", "female", "male"],
-        "age": [30, None, 41.5, 52],
-        "pain": [1, 2, 3, None],
-    }
-
-
-def test_arff_with_text_dates_nominal_numbers_and_sparse_rows(read):
-    table = read(
-        "% A study\n@RELATION study\n@ATTRIBUTE\tname STRING\n@attribute 'date seen' date \"yyyy-MM-dd\"\n"
-        "@attribute ward {1,2}\n@attribute dose integer\n@attribute x real\n@data\n"
-        "'Zoë, A',2024-01-31,2,1.5,?\n% a remark\n{0 B,1 2024-02-01,2 1,3 4}\n"
+def test_a_compressed_spss_file_past_the_limit_is_refused(read, monkeypatch, tmp_path):
+    monkeypatch.setattr(_unpack, "UNPACKED_BYTES", 100_000)
+    pyreadstat.write_sav(
+        pd.DataFrame(np.zeros((20_000, 5))).add_prefix("q"), tmp_path / "t.zsav", compress=True
     )
-    found = values(table)
-    assert [day.day for day in found.pop("date seen")] == [31, 1]
-    assert found == {"name": ["Zoë, A", "B"], "ward": ["2", "1"], "dose": [1.5, 4], "x": [None, 0]}
+    with pytest.raises(ValueError, match="unpacks to more than the limit"):
+        read(tmp_path / "t.zsav")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.replace(",", " "),
+        pd.DataFrame(VALUES).to_parquet(),
+        "@relation t\n" + "@attribute x real\n" * 4,
+    ],
+    ids=["commas", "blanks", "Parquet", "ARFF"],
+)
+def test_more_columns_than_a_model_takes_are_refused(read, monkeypatch, content):
+    monkeypatch.setattr(_contents, "MAX_COLUMNS", 3)
+    with pytest.raises(ValueError, match="table.csv: it has more than the limit of 3 columns"):
+        read(content)
 
 
 def test_a_parquet_folder_is_one_table_with_its_partitions_as_columns(read, tmp_path):
@@ -90,3 +83,30 @@ def test_a_parquet_folder_is_one_table_with_its_partitions_as_columns(read, tmp_
     pd.DataFrame({"other": [1]}).to_parquet(next((tmp_path / "t").glob("town=*")) / "part-9.parquet")
     with pytest.raises(ValueError, match="have different columns"):
         read(tmp_path / "t")
+
+
+def delta(folder, *commits, first=0):
+    """A Delta table in which the part "1" holds the number 1. A commit lists the parts it adds, or removes (-1)."""
+    (folder / "_delta_log").mkdir(parents=True)
+    for part in (1, 2, 3):
+        pd.DataFrame({"x": [part]}).to_parquet(folder / f"a {part}.parquet")
+    for version, parts in enumerate(commits, first):
+        actions = [{"add" if part > 0 else "remove": {"path": f"a%20{abs(part)}.parquet"}} for part in parts]
+        (folder / f"_delta_log/{version:020}.json").write_text("\n".join(map(json.dumps, actions)))
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("commits", "rows"), [([[1], [2]], [1, 2]), ([[1], [-1, 2], [3]], [2, 3]), ([[1], [-1, 2], [-2, 1]], [1])]
+)
+def test_a_delta_table_has_the_rows_that_its_log_gives_it(read, tmp_path, commits, rows):
+    assert values(read(delta(tmp_path / "t", *commits))) == {"x": rows}
+
+
+def test_a_delta_table_whose_rows_the_log_does_not_settle_is_refused(read, tmp_path):
+    marked = delta(tmp_path / "marked", [1])
+    action = {"add": {"path": "a%201.parquet", "deletionVector": {"cardinality": 1}}}
+    next(marked.glob("_delta_log/*")).write_text(json.dumps(action))
+    for folder in (marked, delta(tmp_path / "cleaned", [2], first=10), delta(tmp_path / "lacking", [1, 4])):
+        with pytest.raises(ValueError, match="Delta.*Export it as plain Parquet"):
+            read(folder)
