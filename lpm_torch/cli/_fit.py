@@ -6,6 +6,7 @@ from argparse import Namespace
 from collections.abc import Mapping
 from pathlib import Path
 
+from lpm_torch._checks import MAX_LATENT_DIM, integer
 from lpm_torch.cli._console import check_output, count, progress, say
 from lpm_torch.cli._groups import find_groups
 from lpm_torch.cli._labels import vouched
@@ -21,6 +22,7 @@ def run(arguments: Namespace) -> None:
         raise ValueError("--cv takes 2 or more folds, or 0 for no cross-validation.")
     if not 0 <= (arguments.transform_l1 or 0) < float("inf"):
         raise ValueError(f"--transform-l1 takes a number from 0, not {arguments.transform_l1}.")
+    integer("--latent-dim", arguments.latent_dim or 1, most=MAX_LATENT_DIM)
     sources = find_sources(arguments.files, arguments)
     check_output(arguments.output, [source.path for source in sources])
     if is_table_name(Path(arguments.output)) and Path(arguments.output).is_file():

@@ -249,6 +249,7 @@ def test_repeated_names_are_fitted_and_found_again(lpm, tables, model):
         (ALONE + "--positive ill", "'Sick', 'Well'"),
         (ALONE + "--cv 1", "--cv takes"),
         (ALONE + "--latent-dim 0", "whole number from 1"),
+        (ALONE + "--latent-dim 513", "--latent-dim is 513, above the limit of 512"),
         (ALONE + "--transform-l1 nan", "--transform-l1 takes"),
         (ALONE + "--header top", "--header takes"),
         (ALONE + "--header 3-1", "--header takes"),

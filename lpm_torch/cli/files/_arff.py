@@ -8,7 +8,7 @@ from functools import partial
 from itertools import islice, takewhile
 
 from lpm_torch.cli.files._cells import show, word
-from lpm_torch.cli.files._contents import Contents, Declared, Hints, Notes, batches, stated
+from lpm_torch.cli.files._contents import Contents, Declared, Hints, Notes, batches, check_width, stated
 from lpm_torch.data._words import fold, text
 
 # A comment, text in quotes, a brace, or a word. Blanks and commas only stand between them.
@@ -24,9 +24,11 @@ def read_arff(lines: Iterable[str], hints: Hints, notes: Notes) -> Contents | No
     first = next((line for line in map(str.strip, lines) if line and not line.startswith("%")), "")
     if not re.match(r"@relation\s", first, re.IGNORECASE):
         return None
-    header = list(takewhile(lambda line: not fold(line).startswith("@data"), lines))
+    header = list(takewhile(lambda line: not line.lstrip().lower().startswith("@data"), lines))
     names, readers, zeros, declared = [], [], [], {}
-    for line in (line for line in header if fold(line).startswith("@attribute")):
+    attributes = [line for line in header if line.lstrip().lower().startswith("@attribute")]
+    check_width(len(attributes))
+    for line in attributes:
         _, name, kind, *rest = *_words(line), "", ""
         values = {value: value for value in rest[:-3]} if kind == "{" else {}
         if not values and kind.lower() not in _TYPES:

@@ -61,13 +61,15 @@ class ColumnReader:
         unused = [pair for pair in labels.items() if fold(pair[1]) in self._gaps or self._is_code(pair[0])]
         self._gaps |= {fold(code) for code, _ in unused} | {fold(w) for _, w in unused if not is_number(w)}
         self._bare_are_fractions: bool | None = None
+        self._last: tuple[pd.Series | None, np.ndarray | None] = None, None  # cells, and their plain numbers
 
     def kind(self, cells: pd.Series) -> str:
         """One of "empty", "numeric" (also with a few words among the numbers), "date", "duration" and "text"."""
         labels = self.notation.value_labels
         if labels and (codes := self._counts(cells)) and all(word(code) in labels for code in codes):
             return "text"
-        if (plain := self._plain(cells)) is not None:
+        self._last = cells, (plain := self._plain(cells))
+        if plain is not None:
             return "empty" if np.isnan(plain).all() else "numeric"
         counts = self._counts(cells)
         numeric = [count for cell, count in counts.items() if is_number(cell)]
@@ -151,8 +153,8 @@ class ColumnReader:
 
     def _plain(self, cells: pd.Series) -> np.ndarray | None:
         """The quick way, for nothing but ordinary numbers and the usual gaps."""
-        if cells.dtype != object:
-            return cells.to_numpy(float)
+        if cells is self._last[0] or cells.dtype != object:
+            return self._last[1] if cells.dtype == object else cells.to_numpy(float)
         gaps = cells.isin(_cells.USUAL_GAPS).to_numpy()
         values, present = np.full(len(cells), math.nan), cells.to_numpy()[~gaps]
         with suppress(TypeError, ValueError, OverflowError):

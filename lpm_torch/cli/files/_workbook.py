@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterator, Mapping
 from contextlib import ExitStack
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
 from xml.etree.ElementTree import iterparse
 
 from lpm_torch._checks import listing
@@ -17,7 +16,7 @@ from lpm_torch.cli.files._contents import Contents, Hints, Notes, Row, batches, 
 from lpm_torch.cli.files._header import SAMPLE_ROWS
 from lpm_torch.data._words import fold, match
 
-_LAST_ROW = 1_048_576  # of a sheet
+_LAST_ROW, _REACH = 1_048_576, 10_000  # of a sheet; and of the rows that may tell its table's width
 _XML = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
 _ROW, _MERGED, _FORMULA, _VALUE = (_XML + tag for tag in ("row", "mergeCell", "f", "v"))
 _STALE = re.compile(rb"fullCalcOnLoad=.(1|true)|calcOnSave=.(0|false)")
@@ -55,7 +54,7 @@ class Workbook:
         merged, uncalculated = self._survey(name)
         for place in islice(chain.from_iterable(row.values() for row in uncalculated.values()), 1):
             notes.add(f"some formulas were never calculated, such as that in {place}. They have no values.")
-        filled = (cells for _, cells in self._rows(name, uncalculated) if cells)
+        filled = (cells for _, cells in islice(self._rows(name, uncalculated), _REACH) if cells)
         width = max(map(len, islice(filled, SAMPLE_ROWS + max(hints.header or [0]))), default=0)
 
         def rows(notes: Notes) -> Iterator[Row]:
@@ -95,7 +94,7 @@ class Workbook:
 
     def _promise(self, name: str, known: Collection[str]) -> tuple[bool, int, bool]:
         """Whether a sheet's top is like a table, how many ``known`` names it has, and if it has anything."""
-        top = [[fold(cell) for cell in row if cell is not None] for row in islice(self._values(name), 50)]
+        top = [[fold(cell) for cell in row if cell is not None] for _, row in islice(self._values(name), 50)]
         wide = [row for row in top if len(row) > 1]
         return len(wide) > 1, max((len(set(row) & set(known)) for row in wide), default=0), any(top)
 
@@ -131,7 +130,7 @@ class Workbook:
     def _rows(self, name: str, uncalculated: Mapping[int, Mapping[int, str]]) -> Iterator[Row]:
         """A sheet's rows from the first to the last that holds something, each up to its last such cell."""
         last = 0
-        for line, row in enumerate(self._values(name), 1):
+        for line, row in self._values(name):
             cells = ["" if cell is None else cell for cell in row]
             for j, place in uncalculated.get(line, {}).items():
                 cells[j] = UNCALCULATED + place
@@ -142,6 +141,7 @@ class Workbook:
                 yield line, cells
                 last = line
 
-    def _values(self, name: str) -> Iterator[tuple[Any, ...]]:
+    def _values(self, name: str) -> Iterator[tuple[int, tuple]]:
         self.sheets[name].reset_dimensions()  # some writers state a wrong size
-        return guarded(islice(self.sheets[name].iter_rows(values_only=True), _LAST_ROW), ".xlsx workbook")
+        rows = enumerate(islice(self.sheets[name].iter_rows(values_only=True), _LAST_ROW), 1)
+        return guarded(((line, row) for line, row in rows if row), ".xlsx workbook")

@@ -6,7 +6,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from tests.cli.files.samples import ROWS, VALUES, typed, values, workbook
+from tests.cli.files.samples import ROWS, VALUES, notes, typed, values, workbook
 
 
 def merged(rows, *ranges):
@@ -58,3 +58,9 @@ def test_a_calculated_zero_is_a_zero(read, results, stale):
 
 def test_a_total_of_placeholders_is_skipped(read):
     assert values(read(with_results([*ROWS, ["Total", "=SUM(B2:B5)"]], [0]))) == VALUES
+
+
+def test_a_stray_cell_far_below_does_not_widen_the_table(read):
+    table = read(workbook(data=[*ROWS, *[[]] * 10_000, {"ZZ": "checked"}]))
+    assert values(table) == VALUES
+    assert "row 10006 has cells to the right" in notes(table)
