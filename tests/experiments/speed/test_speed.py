@@ -18,6 +18,12 @@ def test_a_case_is_refreshed_alone(tmp_path):
     assert second.loc["matching", "numerator"].tolist() != first.loc["matching", "numerator"].tolist()
 
 
+def test_every_format_is_measured_in_rows_and_in_columns(tmp_path):
+    assert main(["speed", "--quick", "--output", str(tmp_path), "--only", "files"]) == 0
+    measures = pd.read_csv(tmp_path / "speed-quick.csv")["measure"]
+    assert measures.str.split().str[-1].value_counts().to_dict() == {"rows": 8, "columns": 8, "sheets": 1}
+
+
 def test_the_memory_gauges_see_a_known_allocation_and_not_the_parent():
     assert allocated(lambda: np.ones(2**20)) == pytest.approx(8, abs=0.1)
     idle, busy = (_python("-c", f"b'x' * {megabytes} * 2**20")[1] for megabytes in (0, 80))
