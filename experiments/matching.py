@@ -20,7 +20,7 @@ from experiments.accuracy._default import scramble
 from experiments.families import load_family
 from experiments.runner import Row, Run, UsageError, grid
 from experiments.suites import SUITES, Frames, Labels
-from lpm_torch.data.matching import Profile, _vocabulary, match_columns
+from lpm_torch.data.matching import Profile, _names, _vocabulary, match_columns
 from lpm_torch.data.schema._inference import learn_schemas
 
 FAMILIES = ("work", "breast", "defects", "wine", "covid", "thyroid", "liver", "coronary")
@@ -125,8 +125,10 @@ def _pairs(rng: np.random.Generator, problem: str, naming: str, split: int) -> I
                     _vocabulary.ANSWERS,
                     _vocabulary.SEXES,
                     _vocabulary.OPPOSITES,
+                    _vocabulary.CONTRASTS,
                 ):
                     stack.enter_context(patch.dict(words, clear=True))
+                stack.enter_context(patch.object(_names, "DERIVED", frozenset()))
             found = _match_scrambled(rng, X, y) if naming == SCRAMBLED else matched_headers(X, y)
         truth = true_pairs(X, read_ties())
         for first, second in sorted(map(sorted, truth | found.keys())):

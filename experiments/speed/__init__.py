@@ -27,6 +27,7 @@ CASES = {
         _scaling.streaming,
         _scaling.scaling,
         _scaling.matching,
+        _scaling.equal_names,
     )
 }
 

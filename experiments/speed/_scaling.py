@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from experiments.runner import Row
 from experiments.speed._data import factor_table, fit_factors, renamed_tables
 from experiments.speed._measure import Cost, allocated, fastest, measure_apart, ratio
+from lpm_torch import LPMClassifier
 from lpm_torch.data.matching import Profile, match_columns
 
 
@@ -40,6 +42,14 @@ def _match(tables: int, columns: int) -> Callable[[], object]:
         return match_columns(profiles, list(slots), list(fixed))
 
     return call
+
+
+def _fit_namesakes(columns: int) -> Callable[[], object]:
+    """Fit two frames of 100 rows with the same headers. One column in fifty is reversed in the second."""
+    x, y = factor_table(200, columns, 200)
+    x[100:, ::50] *= -1
+    X = {"a": pd.DataFrame(x[:100]).add_prefix("gene_"), "b": pd.DataFrame(x[100:]).add_prefix("gene_")}
+    return lambda: LPMClassifier().fit(X, {"a": y[:100], "b": y[100:]}).matches()
 
 
 def _growth(name: str, large: Cost, small: Cost) -> Iterator[Row]:
@@ -84,3 +94,11 @@ def matching(rng: np.random.Generator, quick: bool) -> Iterator[Row]:
         large, small = (_match(*size) for size in sizes)
         yield ratio(f"{name}, time", *fastest(large, small, repeats=1 if quick else 2))
         yield ratio(f"{name}, memory allocated", allocated(large), allocated(small), unit="MB")
+
+
+def equal_names(rng: np.random.Generator, quick: bool) -> Iterator[Row]:
+    for columns in [30] if quick else [200, 2_000]:
+        times = fastest(_fit_namesakes(10 * columns), _fit_namesakes(columns), repeats=1 if quick else 3)
+        yield ratio(
+            f"fitting two tables of {10 * columns:,} / {columns:,} equally named columns, time", *times
+        )

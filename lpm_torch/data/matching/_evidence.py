@@ -92,12 +92,17 @@ def distribution_ratios(a: Columns, b: Columns) -> np.ndarray:
     return ratios
 
 
-def commonness(columns: Columns) -> np.ndarray:
-    """``(population, units, column)``: the ratio to expect by chance because a distribution is a usual one."""
-    usual, count = _usual_columns(), len(columns.kind)
-    own, other = np.divmod(np.arange(count * len(usual.kind)), len(usual.kind))
-    ratios = distribution_ratios(columns.take(own), usual.take(other))[0]
-    return _USUAL * ratios.reshape(*ratios.shape[:2], count, -1).sum(axis=3)
+def commonness(columns: Columns, wanted: np.ndarray) -> np.ndarray:
+    """``(population, units, column)``: the ratio to expect by chance because a distribution is a usual one.
+
+    It is zero outside the mask ``wanted``.
+    """
+    usual, chosen = _usual_columns(), np.flatnonzero(wanted)
+    own, other = np.divmod(np.arange(len(chosen) * len(usual.kind)), len(usual.kind))
+    ratios = distribution_ratios(columns.take(chosen[own]), usual.take(other))[0]
+    common = np.zeros((*ratios.shape[:2], len(wanted)))
+    common[..., chosen] = _USUAL * ratios.reshape(*ratios.shape[:2], len(chosen), -1).sum(axis=3)
+    return common
 
 
 @cache

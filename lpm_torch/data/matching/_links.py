@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpm_torch.data.matching._names import LEAST_SIMILARITY, compare, read_names
+
 LEAST_CONFIDENCE = 0.2
 
 USER, EQUAL_NAMES, NAMES, CATEGORIES = 1, 2, 4, 8
@@ -37,6 +39,22 @@ class Links(NamedTuple):
     sign: np.ndarray
     confidence: np.ndarray
     reason: np.ndarray
+
+
+def reason_of_pair(own: int, other: int, name: str | None, other_name: str | None, equal: bool) -> int:
+    """The mask of evidence for two columns of a quantity, given each one's mask and name.
+
+    Either mask may be of a link to a third column, so what it says of names stays only if it holds of these.
+    """
+    of_names = EQUAL_NAMES | NAMES | CATEGORIES
+    reason = own or other
+    if reason & USER or (equal and reason & EQUAL_NAMES):
+        return reason
+    if reason & EQUAL_NAMES and not reason & NAMES:  # the other column was matched to this one's namesakes
+        reason |= other
+    (a,), (b,) = read_names([name]), read_names([other_name])
+    similar = a and b and compare(a, b).similarity > LEAST_SIMILARITY
+    return reason & ~(EQUAL_NAMES if similar else of_names) & ~USER
 
 
 def explain(reason: int) -> str:

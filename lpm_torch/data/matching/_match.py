@@ -1,14 +1,14 @@
 """Groups the columns of all tables into quantities: checks the given ties, then searches pairs of tables."""
 
 from collections import defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from lpm_torch.data.matching._columns import FLAT, Columns
 from lpm_torch.data.matching._evidence import commonness
 from lpm_torch.data.matching._links import Links
-from lpm_torch.data.matching._names import read_names
+from lpm_torch.data.matching._names import Name, opposed, read_names
 from lpm_torch.data.matching._pair import Matches, Side, match_pair
 from lpm_torch.data.matching._profile import Profile
 from lpm_torch.data.matching._quantities import Quantities, starting_links
@@ -53,12 +53,18 @@ def match_columns(
     sides = _sides(profiles, columns, quantities.links, sought, misnamed=links.confidence == 0)
     if found := list(_search(sides, len(known))):
         matches = Matches(*map(np.concatenate, zip(*found, strict=True)))
-        _join(quantities, matches)
+        names = {
+            side.start + column: name
+            for side in sides.values()
+            for column, name in enumerate(side.names)
+            if name
+        }
+        _join(quantities, matches, names)
         # Similar names can bring in a table of noise, just as equal ones can.
         noisy = check_ties(profiles, columns, quantities.links, free)[1]
         if not (sound := ~noisy[matches.first] & ~noisy[matches.second]).all():
             quantities = Quantities(links, columns.table, settled)
-            _join(quantities, Matches(*(field[sound] for field in matches)))
+            _join(quantities, Matches(*(field[sound] for field in matches)), names)
 
     links = quantities.numbered(slot, np.concatenate([np.zeros(0, int), *(old.quantity for old in known)]))
     stops = np.cumsum(widths).tolist()
@@ -69,9 +75,16 @@ def match_columns(
     return [*known, *tables[len(known) :]]
 
 
-def _join(quantities: Quantities, matches: Matches) -> None:
+def _join(quantities: Quantities, matches: Matches, names: Mapping[int, Name]) -> None:
+    """Add the matches, the surest first, but none that would join opposed names by way of a third table."""
     for index in np.argsort(-matches.confidence.round(9), kind="stable"):
-        quantities.join(*(field[index].item() for field in matches))
+        first, second, *verdict = (field[index].item() for field in matches)
+        in_first, in_second = (
+            [names[column] for column in quantities.group_of(end) if column in names]
+            for end in (first, second)
+        )
+        if not any(opposed(a, b) for a in in_first for b in in_second):
+            quantities.join(first, second, *verdict)
 
 
 def _check(
@@ -114,18 +127,12 @@ def _sides(
     sides = {}
     for table in np.unique(columns.table[sought]).tolist():
         own = np.arange(*np.searchsorted(columns.table, [table, table + 1]))
-        names = read_names(profiles[table].names)
-        trusted = [None if wrong else name for name, wrong in zip(names, misnamed[own], strict=True)]
+        trusted = read_names(profiles[table].names, np.flatnonzero(sought[own] & ~misnamed[own]).tolist())
         own_links = Links(*(field[own] for field in links))
         own_columns = columns.take(own)
+        common = commonness(own_columns, sought[own])
         sides[table] = Side(
-            profiles[table],
-            own_columns,
-            commonness(own_columns),
-            trusted,
-            own_links,
-            sought[own],
-            int(own[0]),
+            profiles[table], own_columns, common, trusted, own_links, sought[own], int(own[0])
         )
     return sides
 
@@ -159,6 +166,5 @@ def _keys(side: Side) -> list[object]:
     rough = np.round(
         [columns.kind, columns.log_spread, np.arcsinh(columns.centre[:, 0]), columns.log_collision]
     )
-    names = [name for name, sought in zip(side.names, side.sought, strict=True) if name and sought]
-    words = {word[:4] for name in names for word in name.header.words}
+    words = {word[:4] for name in side.names if name for word in name.header.words}
     return [None, *sorted(words), *sorted(set(map(tuple, rough.T.tolist())))]

@@ -3,13 +3,16 @@
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from lpm_torch.data.matching._vocabulary import (
     ANSWERS,
+    CONTRASTS,
+    DERIVED,
     FILLERS,
+    ITEMS,
     NEGATIONS,
     OPPOSITES,
     PLACEHOLDERS,
@@ -19,9 +22,12 @@ from lpm_torch.data.matching._vocabulary import (
 
 LEAST_SIMILARITY = 0.3
 _DATE = " (date)"
+_ORDERED = " (ordered)"
+_COUNTED = 1000  # the headers of a table from which the frequency of words is taken
 _CLOSE = 0.2  # names that share less of what the nearest one does are not compared
 _LONGEST = 12  # words of a name that are read
 _CASE_CHANGE = re.compile(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
+_PREFIXED = re.compile(r"(?:(?P<first>hyper|pre|micro|intra)|hypo|post|macro|extra)(?P<stem>.{2,})")
 _WORD = re.compile(r"[^\W\d_]+|\d+|[<>≤≥%]|\+$|-$")
 
 Words = tuple[str, ...]
@@ -46,6 +52,7 @@ class Name(NamedTuple):
     siblings: bool  # other categories of its header have columns too
     date: bool
     keys: list[str]  # fragments, of which any similar name has some
+    sides: frozenset[tuple[object, int]]  # the contrasts in which its header's words take a side
 
 
 class Likeness(NamedTuple):
@@ -56,33 +63,84 @@ class Likeness(NamedTuple):
     by_category: bool = False
 
 
-def read_names(names: Sequence[str | None]) -> list[Name | None]:
-    """One table's names, parsed; ``None`` for one that says nothing, such as ``x3``."""
-    parts = [(name or "").removesuffix(_DATE).partition("=") for name in names]
+def read_names(names: Sequence[str | None], wanted: Iterable[int] | None = None) -> list[Name | None]:
+    """One table's names, parsed; ``None`` for one that says nothing, such as ``x3``, or that is not ``wanted``."""
+    parts = [(name or "").removesuffix(_DATE).removesuffix(_ORDERED).partition("=") for name in names]
     columns_of = Counter(header for header, _, _ in parts)
-    written = {header: _split(header) for header in columns_of}
-    meant = {header: _meaning(words) for header, words in written.items()}
     # A word in many of a table's headers says little about any one.
-    frequency = Counter(word for words, _ in meant.values() for word in set(words))
-    parsed: list[Name | None] = []
-    for name, (header, _, category) in zip(names, parts, strict=True):
-        words, polarity = meant[header]
-        if _only_numbers(written[header]):
-            words = ()
-        siblings = columns_of[header] > 1
-        value, answer = _read_category(category, words, siblings)
-        phrase = _phrase(words, written[header] if words else (), frequency)
-        date = (name or "").endswith(_DATE)
-        keys = _keys([phrase, value] if value else [phrase])
-        parsed.append(
-            Name(phrase, value, polarity * answer, siblings, date, keys) if words or value else None
-        )
+    step = 1 + len(columns_of) // _COUNTED
+    frequency: Counter[str] = Counter()
+    for header in sorted(columns_of)[::step]:
+        frequency.update(dict.fromkeys(_meaning(_split(header))[0], step))
+    parsed: list[Name | None] = [None] * len(names)
+    for column in range(len(names)) if wanted is None else wanted:
+        header, _, category = parts[column]
+        date = (names[column] or "").endswith(_DATE)
+        parsed[column] = _read_name(header, category, columns_of[header] > 1, date, frequency)
     return parsed
 
 
+def _read_name(
+    header: str, category: str, siblings: bool, date: bool, frequency: Counter[str]
+) -> Name | None:
+    written = _split(header)
+    words, polarity = _meaning(written)
+    if _only_numbers(written):
+        words = written = ()
+    value, answer = _read_category(category, words, siblings)
+    if not words and not value:
+        return None
+    phrase = _phrase(words, written, frequency)
+    keys = _keys([phrase, value] if value else [phrase])
+    return Name(phrase, value, polarity * answer, siblings, date, keys, frozenset(_sides(words)))
+
+
+def _sides(words: Words) -> Iterator[tuple[object, int]]:
+    for word in words:
+        if word in CONTRASTS:
+            yield CONTRASTS[word]
+        elif found := _PREFIXED.fullmatch(word):
+            yield found["stem"], int(found["first"] is None)
+
+
 def is_placeholder(name: str | None) -> bool:
-    """Whether a name does no more than number its column."""
-    return _only_numbers(_split((name or "").partition("=")[0]))
+    """Whether a name does no more than number its column, as ``x3`` and ``q3`` do."""
+    words = _split((name or "").removesuffix(_ORDERED).partition("=")[0])
+    if len(words) > 2 and len(words[-1]) == 1 and words[-2].isdigit():  # as in q3a
+        words = words[:-1]
+    return all(word in PLACEHOLDERS or word in ITEMS or word.isdigit() for word in words)
+
+
+def opposed(a: Name, b: Name) -> bool:
+    """Whether two names say that they are of different things, as with HDL and LDL, or left and right."""
+    only_a, only_b = ({group for group, _ in own.sides - other.sides} for own, other in ((a, b), (b, a)))
+    if only_a & only_b:
+        return True
+    # "Total" is read as "number", and adds nothing to what it is the total of.
+    plain, longer = sorted((set(name.header.words) - {"number"} for name in (a, b)), key=len)
+    return bool(plain) and plain < longer and plain.isdisjoint(DERIVED) and not longer.isdisjoint(DERIVED)
+
+
+def differ(a: Name, b: Name) -> bool:
+    """Whether two names speak for different things, though they may be of one.
+
+    They do if each has a word that the other lacks, and they also share one, as "verbal score" and "maths
+    score" do, or are both in the vocabulary.
+    """
+    first, second = a.header.words, b.header.words
+    if not (_has_own_word(first, second) and _has_own_word(second, first)):
+        return False
+    known = all(SYNONYMS.get("".join(words)) == words for words in (first, second))
+    return known or any(len(word) > 1 and word.isalpha() for word in set(first) & set(second))
+
+
+def _has_own_word(words: Words, others: Words) -> bool:
+    return any(not any(_word_similarity(word, other) for other in others) for word in words)
+
+
+def can_oppose(name: Name) -> bool:
+    """Of two names that are :func:`opposed`, this holds for at least one."""
+    return bool(name.sides) or not DERIVED.isdisjoint(name.header.words)
 
 
 def similar_names(

@@ -5,6 +5,7 @@ anything, their population, and their units. Each candidate's prior comes from t
 column with it, so that no coincidence supports itself.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +24,7 @@ from lpm_torch.data.matching._links import (
     SHAPES,
     Links,
 )
-from lpm_torch.data.matching._names import LEAST_SIMILARITY, Name, similar_names
+from lpm_torch.data.matching._names import LEAST_SIMILARITY, Name, can_oppose, differ, opposed, similar_names
 from lpm_torch.data.matching._profile import Profile
 
 _ALL_PAIRS = 20_000  # beyond so many pairs of columns, only those near in name or distribution are weighed
@@ -46,6 +47,7 @@ _STAND_IN = 0.6  # the chance that a perfect correlate was taken for the quantit
 _TIE_WEIGHT = 0.7  # of a tie, as a well named match
 _ANCHOR_POWER = 0.6  # of an anchor's probability, as its weight
 _BACKGROUND_POWER = 1.6
+_DIFFERENT_NAMES = 0.005  # their likelihood ratio, unless the values agree in the same units
 _LABEL_VOTE = 0.3
 
 
@@ -136,6 +138,7 @@ class _Pair:
             ratio * (1 + evidence.SIGNS[:, None] * implied_sign * np.where(binary, 0.96, 0.99)) / 2
         )
 
+        self.possible = ~_opposed(a, b, self.candidates)
         self.labels = _label_evidence(first, second)
         tied = _label_evidence(a.columns.take(ties.first).signed(ties.sign), b.columns.take(ties.second))
         self.tied_votes = tied.sum(axis=1, keepdims=True)
@@ -151,6 +154,7 @@ class _Pair:
             well_named = prior.well_named * self.well_named
             names = well_named + (1 - prior.well_named) * self.oddly_named
             by_sign = names * labels * self._odds(prior.matches, hopeful=round_ < _HOPEFUL_ROUNDS)
+            by_sign *= self.possible
             by_population = correlations * prior.population * by_sign[:, None]
             joint = self.distributions * prior.units * by_population[:, :, None]  # by units too
             odds = joint.sum(axis=(0, 1, 2)) + 1e-300
@@ -170,6 +174,13 @@ class _Pair:
         best = posterior.argmax(axis=0), np.arange(len(odds))
         same_units = units[0] >= units[1:].sum(axis=0)
         alike = (self.distributions * prior.units * prior.population[:, None]).sum(axis=(1, 2))[best]
+        # "Hours of sleep" is not "hours of work" in other units, whatever the shared word suggests.
+        likely = posterior.max(axis=0) >= LEAST_CONFIDENCE
+        doubted = _where(differ, self.a, self.b, self.candidates, likely & ~(same_units & (alike > 1)))
+        kept = posterior * (1 - well_named / names) * _DIFFERENT_NAMES
+        posterior[:, doubted] = (kept / (1 - joint.sum(axis=(0, 1, 2)) + kept.sum(axis=0) + 1e-12))[
+            :, doubted
+        ]
         ratios = {
             NAMES: self.well_named[best],
             CATEGORIES: self.well_named[best] * self.by_category,
@@ -223,6 +234,23 @@ class _Pair:
 
 def _label_evidence(a: Columns, b: Columns) -> np.ndarray:
     return evidence.label_evidence(a.label_correlation, a.label_count, b.label_correlation, b.label_count)
+
+
+def _opposed(a: Side, b: Side, candidates: Candidates) -> np.ndarray:
+    """A mask of the candidates whose names rule out a match."""
+    in_a, in_b = (np.array([bool(name and can_oppose(name)) for name in side.names]) for side in (a, b))
+    return _where(opposed, a, b, candidates, in_a[candidates.first] | in_b[candidates.second])
+
+
+def _where(
+    holds: Callable[[Name, Name], bool], a: Side, b: Side, candidates: Candidates, among: np.ndarray
+) -> np.ndarray:
+    """The candidates in the mask ``among`` for whose two names something ``holds``."""
+    mask = among.copy()
+    for index in np.flatnonzero(among).tolist():
+        first, second = a.names[candidates.first[index]], b.names[candidates.second[index]]
+        mask[index] = bool(first and second and holds(first, second))
+    return mask
 
 
 def _candidates(a: Side, b: Side, open_a: np.ndarray, open_b: np.ndarray) -> tuple[Candidates, np.ndarray]:

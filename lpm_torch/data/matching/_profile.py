@@ -12,6 +12,7 @@ _LEAST_GROUP = 3  # a correlation with a smaller class or category would describ
 _FULL_RANK = 64  # the correlations of up to so many columns are kept exactly
 _LEAST_OVERLAP = 0.25
 _WIDE, _WIDE_RANK = 1000, 16
+_CACHED_CELLS = 1 << 16  # ranks are taken in blocks that stay in the processor's cache
 _CELLS, _LEAST_ROWS = 2_000_000, 256  # a wide table is summarised from fewer rows
 
 
@@ -147,6 +148,15 @@ def _ranks(columns: np.ndarray, knots: np.ndarray) -> np.ndarray:
 
     They are zero for a gap, and for a column in which hardly any row stands out.
     """
+    ranks = np.empty(columns.shape)
+    step = 1 + _CACHED_CELLS // max(columns.shape[1], 1)
+    for start in range(0, len(columns), step):
+        block = slice(start, start + step)
+        ranks[block] = _block_of_ranks(columns[block], knots[block])
+    return ranks
+
+
+def _block_of_ranks(columns: np.ndarray, knots: np.ndarray) -> np.ndarray:
     values, knots = columns[None], knots.T[:, :, None]
     sides = (values > knots).view(np.int8) - (values < knots).view(np.int8)
     ranks = sides.sum(axis=0, dtype=np.int8)

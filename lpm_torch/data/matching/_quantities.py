@@ -86,6 +86,10 @@ class Quantities:
             links.reason[kept] = reason
         group.update(self.members.pop(old_number))
 
+    def group_of(self, column: int) -> list[int]:
+        """The columns of a column's quantity."""
+        return list(self.members[int(self.links.quantity[column])].values())
+
     def numbered(self, slot: np.ndarray, known_numbers: np.ndarray) -> Links:
         """The links, each quantity with its known number, else its lowest slot, else a number not yet in use."""
         quantity = self.links.quantity

@@ -19,6 +19,9 @@ _OVERLAP = 0.7  # a correlation is in two columns' ratios, so a table's log rati
 _LEAST_RATIO = 0.1  # of the distributions: tables may differ a great deal
 _MARGIN = 1.15  # each column's benefit of the doubt, before its table is called stray
 _SURE = 0.9  # a tie with more confidence is left whole
+_MANY_REVERSED = 0.25  # the share of a questionnaire's items that no slip of coding explains
+_FEWEST_ITEMS = 6  # whose pattern of correlations says something
+_PATTERNED = 0.02  # the variance of correlations, beyond their noise, from which they form a pattern
 _ROUNDS = evidence.ANCHORS
 
 
@@ -27,7 +30,8 @@ def check_ties(
 ) -> tuple[Links, np.ndarray]:
     """The ``links`` of all tables' columns, with the ``free`` ones flipped, doubted or cut loose by evidence.
 
-    A column that is cut loose has confidence zero. The second result masks those that seem to be noise.
+    A column that is cut loose has confidence zero. The second result masks those for which no other match should
+    be sought: they seem to be noise, or the items of another questionnaire.
     """
     size = np.bincount(links.quantity)[links.quantity]
     tied = size > 1
@@ -59,9 +63,11 @@ def check_ties(
             alive &= ~doubted
         else:
             break
+    foreign = free & ties.other_questionnaires(sign, alive)
+    sign[foreign], confidence[foreign] = links.sign[foreign], 0.0
     confidence = np.where(confidence > _SURE, 1.0, confidence * (confidence >= LEAST_CONFIDENCE))
     confidence = links.confidence * np.where(free, confidence, 1.0)
-    return Links(links.quantity, sign, confidence, links.reason | reason * free), noisy
+    return Links(links.quantity, sign, confidence, links.reason | reason * free), noisy | foreign
 
 
 class _Ties:
@@ -93,8 +99,12 @@ class _Ties:
             [_REVERSED_BINARY, _REVERSED_SCALE],
             _REVERSED,
         )
-        numbered = [all(map(is_placeholder, profile.names)) for profile in profiles]
-        self.stray = np.where(numbered, _STRAY_NUMBERED_TABLE, _STRAY_TABLE)
+        names = [name for profile in profiles for name in profile.names]
+        placeholders = set(filter(is_placeholder, set(names)))
+        self.numbered = np.array([name in placeholders for name in names])
+        # A table's numbered columns may be stray together while its named ones are sound.
+        self.part = 2 * columns.table + self.numbered
+        self.stray = np.tile([_STRAY_TABLE, _STRAY_NUMBERED_TABLE], len(profiles))
 
     def posterior(self, sign: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The probabilities that each column is right, reversed, in a stray table and noise; and the reasons."""
@@ -113,20 +123,16 @@ class _Ties:
         noise = uncorrelated * evidence.irrelevance(columns)
 
         # Small errors of the model must not add up to a verdict on a wide table.
-        weight = (
-            _OVERLAP
-            * alive
-            / np.maximum(np.bincount(columns.table, alive) / evidence.ANCHORS, 1)[columns.table]
-        )
+        weight = _OVERLAP * alive / np.maximum(np.bincount(self.part, alive) / evidence.ANCHORS, 1)[self.part]
         all_sound, any_noise, shuffled = (
-            np.bincount(columns.table, weight * np.log(part), len(self.stray))
-            for part in (_MARGIN * sound.sum(axis=0), noise, noise * alike[0].mean(axis=0))
+            np.bincount(self.part, weight * np.log(ratio), len(self.stray))
+            for ratio in (_MARGIN * sound.sum(axis=0), noise, noise * alike[0].mean(axis=0))
         )
         states = np.stack(
             [all_sound - np.log(self.stray), np.zeros(len(self.stray)), np.maximum(any_noise, shuffled)]
         )
         states = np.exp(states - states.max(axis=0))
-        is_sound, is_stray, is_noise = (states / states.sum(axis=0))[:, columns.table]
+        is_sound, is_stray, is_noise = (states / states.sum(axis=0))[:, self.part]
         same, opposite, _ = is_sound * sound / sound.sum(axis=0)
         reason = evidence.reasons(
             {
@@ -169,6 +175,37 @@ class _Ties:
         np.maximum.at(last, self.quantity[suspects], np.flatnonzero(suspects))
         outvoted = np.bincount(self.quantity, alive)[self.quantity] > 2
         return suspects & minority & (outvoted | (last[self.quantity] == np.arange(len(side))))
+
+    def other_questionnaires(self, sign: np.ndarray, alive: np.ndarray) -> np.ndarray:
+        """A mask of the numbered columns of each table whose items are not those that the others number alike.
+
+        Either other items go together, or many agree only when reversed. The latter is no sign if one side's
+        items all point one way, since a site may have turned them so.
+        """
+        table, items = self.columns.table, self.numbered & alive
+        if not items.any():
+            return items
+        x, y, noise, total = self._against_others(sign, alive)
+        pairs = items[self.column] & items[self.anchor] & (total > 0.5)
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            """Over each table's pairs of items."""
+            sums, counts = (
+                np.bincount(table[self.column], pairs * v, len(self.starts) - 1) for v in (values, 1)
+            )
+            return sums / np.maximum(counts, 1)
+
+        count = np.bincount(table, items, len(self.starts) - 1)
+        reversed_ = np.bincount(table, items & (sign != self.given_sign), len(count))
+        as_written = x * sign[self.column] * sign[self.anchor]
+        noises = noise, 1 / np.maximum(total, 1)
+        both_ways = [mean(r < -2 * np.sqrt(n)) > 0.05 for r, n in zip((as_written, y), noises, strict=True)]
+        rekeyed = (reversed_ >= np.maximum(_MANY_REVERSED * count, 2)) & both_ways[0] & both_ways[1]
+
+        spreads = [mean(r * r) - mean(r) ** 2 - mean(n) for r, n in zip((x, y), noises, strict=True)]
+        spread, common = np.minimum(*spreads), mean(x * y) - mean(x) * mean(y)
+        patterned = (count >= _FEWEST_ITEMS) & (spread > np.maximum(_PATTERNED, mean(np.add(*noises))))
+        return items & (rekeyed | (patterned & (common < spread / 3)))[table]
 
     def _against_others(self, sign: np.ndarray, alive: np.ndarray) -> tuple[np.ndarray, ...]:
         """Each correlation, its mean in the other tables, its own noise, and the count of rows behind the mean."""

@@ -8,6 +8,7 @@ _STEMS = (
 
 FILLERS = frozenset(f"{_SMALL_WORDS} {_UNITS}".split())  # they tell no two quantities apart
 PLACEHOLDERS = frozenset(_STEMS.split())  # of names that only number the columns
+ITEMS = frozenset({"q", "qn", "qid", "question", "item", "i"})  # of names that number a questionnaire's items
 NEGATIONS = frozenset({"no", "not", "non", "never", "without"})
 
 # Each entry lists the names of one thing. The first stands for the others.
@@ -28,6 +29,7 @@ _GROUPS = """
     sodium, na | potassium, k | hemoglobin, haemoglobin, hb, hgb | hematocrit, haematocrit, hct
     leukocytes, leucocytes, wbc, white blood cells, white blood cell | platelets, plt, thrombocytes
     erythrocytes, rbc, red blood cells, red blood cell
+    hdl, hdlc, high density lipoprotein | ldl, ldlc, low density lipoprotein
 """
 SYNONYMS = {
     name.replace(" ", ""): tuple(group.split(",")[0].split())
@@ -35,6 +37,24 @@ SYNONYMS = {
     for group in line.split("|")
     for name in group.split(",")
 }
+
+# Each entry lists words that tell apart things which are otherwise named alike. Slashes join equal ones.
+_CONTRASTS = """
+    hdl, ldl, vldl | systolic/sys/syst, diastolic/dia/diast | left, right | upper, lower | inner, outer
+    minimum/lowest, maximum/highest | before/pre/baseline, after/post/followup | start/begin, end
+    first, last | mother/maternal/mothers, father/paternal/fathers | husband, wife | direct, indirect
+    urine/urinary, serum/plasma, csf | arterial, venous | admission, discharge | import/imports, export/exports
+    input, output | gain, loss | latitude/lat, longitude/lon/lng | iga, igg, igm, ige | mch, mchc, mcv
+    pao/po, paco/pco | fev, fvc
+"""
+CONTRASTS = {
+    word: (group, side)
+    for group, entry in enumerate(_CONTRASTS.strip().replace("\n", "|").split("|"))
+    for side, words in enumerate(entry.split(","))
+    for word in words.strip().split("/")
+}
+# Words by which a name means something else than it does without them: HDL cholesterol is not cholesterol.
+DERIVED = frozenset({"hdl", "ldl", "vldl", "urine", "urinary", "csf", "clearance", "change", "delta"})
 
 # What a category says of its column's name: that it holds, or that it does not.
 ANSWERS = {

@@ -250,3 +250,66 @@ def test_slots_must_fit_the_profiles():
         match_columns([table], [np.arange(7)], [np.zeros(8, bool)])
     with pytest.raises(ValueError, match="same slot"):
         match_columns([table], [np.zeros(8, int)], [np.zeros(8, bool)])
+
+
+def with_a_test(seed, name, mean, spread):
+    rows = patients(seed)[0][:, :4]
+    rows[:, 3] = np.random.default_rng(seed).normal(mean, spread, len(rows))
+    return profile([*NAMES[:3], name], rows)
+
+
+@pytest.mark.parametrize(
+    "first, second",
+    [
+        ("ldl_cholesterol", "hdl_cholesterol"),
+        ("LDL", "HDL"),
+        ("total cholesterol", "HDL cholesterol"),
+        ("sbp", "diastolic_bp"),
+        ("pre_score", "post_score"),
+        ("hypertension", "hypotension"),
+        ("grip left", "grip right"),
+    ],
+)
+def test_opposed_names_do_not_match_even_with_equal_values(first, second):
+    assert pairs(*link(with_a_test(0, first, 130, 30), with_a_test(1, second, 130, 30))) == diagonal(width=3)
+
+
+@pytest.mark.parametrize(
+    "first, second", [("hours_sleep", "hours_work"), ("neutrophil count", "lymphocyte count"), ("ALT", "ALP")]
+)
+def test_names_that_differ_in_a_word_match_only_in_the_same_units(first, second):
+    table = with_a_test(0, first, 130, 30)
+    assert (3, 3) not in pairs(*link(table, with_a_test(1, second, 40, 13)))
+    assert (3, 3) in pairs(*link(table, with_a_test(1, second, 130, 30)))
+
+
+def test_opposed_names_do_not_meet_through_a_third_table():
+    tables = [
+        with_a_test(seed, name, 130, 30) for seed, name in enumerate(["grip", "grip left", "grip right"])
+    ]
+    _, left, right = link(*tables)
+    assert left.quantity[3] != right.quantity[3]
+
+
+def questionnaire(seed, loadings):
+    """Twelve items with these loadings on three traits, and three named columns."""
+    rng = np.random.default_rng(seed)
+    answers = np.digitize(
+        rng.normal(size=(400, 3)) @ loadings + rng.normal(size=(400, 12)), [-1.5, -0.5, 0.5, 1.5]
+    )
+    return profile(
+        [*NAMES[:3], *(f"q{d}" for d in range(12))], np.hstack([patients(seed)[0][:, :3], answers])
+    )
+
+
+@pytest.mark.parametrize(
+    "own, other",
+    [
+        (np.outer([1, 0, 0], [1, 1, -1] * 4), np.outer([1, 0, 0], [1, -1, -1, 1] * 3)),
+        (np.tile(np.eye(3), 4), np.repeat(np.eye(3), 4, axis=1)),
+    ],
+    ids=["other keys", "other traits"],
+)
+def test_the_items_of_another_questionnaire_are_not_tied(own, other):
+    assert pairs(*link(questionnaire(0, own), questionnaire(1, own))) == diagonal(width=15)
+    assert pairs(*link(questionnaire(0, own), questionnaire(1, other))) == diagonal(width=3)
