@@ -16,6 +16,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from lpm_torch import LatentProbitModel, fit
 from lpm_torch.data._auc import auc
+from lpm_torch.data._copies import group_copies
 from lpm_torch.data._folds import deal_folds, is_testable
 from lpm_torch.data._labels import split_labels
 
@@ -75,7 +76,8 @@ def cross_validate(
     latent_dim : int or iterable of int, optional
         Candidates for the paper's F0. The default is the width of the narrowest table.
     folds : int
-        The number of folds, stratified by table and class. A class's only label in a table is never hidden.
+        The number of folds, stratified by table and class. A class's only label in a table is never hidden,
+        and copies of a row share a fold.
     target : str, optional
         For transfer learning: hide and score this domain's labels only.
     mode, max_iter
@@ -106,7 +108,9 @@ def cross_validate(
 
     rng = np.random.default_rng(seed)
     tested = {name: values for name, values in labels.items() if target in (None, name)}
-    dealt = deal_folds(tested, folds, rng, class_by_class=True)
+    columns = {name: list(getattr(X[name], "columns", range(tables[name].shape[1]))) for name in tested}
+    copies = group_copies({name: tables[name] for name in tested}, columns)
+    dealt = deal_folds(tested, folds, rng, copies, class_by_class=True)
     dealt = {name: fold for name, fold in dealt.items() if is_testable(labels[name], fold)}
     if not dealt:
         where = "some table" if target is None else f"the target {target!r}"

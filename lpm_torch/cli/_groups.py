@@ -7,6 +7,7 @@ import pandas as pd
 
 from lpm_torch.cli._training_table import TrainingTable
 from lpm_torch.cli.files._contents import Column
+from lpm_torch.data._folds import join_groups
 from lpm_torch.data._words import fold
 
 _LARGEST_SHARE = 0.2  # of all rows, in the largest group
@@ -22,7 +23,7 @@ def find_groups(tables: Sequence[TrainingTable]) -> tuple[dict[str, np.ndarray] 
     ids = _align_ids(tables, ends)
     groups, used = np.arange(ends[-1]), []
     for column, values in ids.items():
-        joined = _join(groups, pd.factorize(values)[0])
+        joined = join_groups(groups, pd.factorize(values)[0])
         sizes = np.bincount(joined)
         if len(sizes) <= groups.max() and (
             len(ids) == 1 or sizes.max() <= max(2, _LARGEST_SHARE * len(joined))
@@ -47,14 +48,3 @@ def _align_ids(tables: Sequence[TrainingTable], ends: np.ndarray) -> dict[Column
             everywhere = kinds.setdefault(kind, np.full(ends[-1], None))
             everywhere[end - len(values) : end] = [value and fold(value) for value in values]
     return kinds
-
-
-def _join(groups: np.ndarray, ids: np.ndarray) -> np.ndarray:
-    """The groups, merged wherever two of them hold the same id. An id of -1 is a gap."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    known, first_id = ids >= 0, groups.max() + 1
-    size = first_id + ids.max() + 1
-    links = coo_array((np.ones(known.sum()), (groups[known], first_id + ids[known])), shape=(size, size))
-    return pd.factorize(connected_components(links, directed=False)[1][groups])[0]

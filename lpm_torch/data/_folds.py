@@ -68,6 +68,17 @@ def number_groups(ids: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return groups
 
 
+def join_groups(groups: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    """The groups, merged wherever two of them hold the same id. An id of -1 is a gap."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    known, first_id = ids >= 0, groups.max() + 1
+    size = first_id + ids.max() + 1
+    links = coo_array((np.ones(known.sum()), (groups[known], first_id + ids[known])), shape=(size, size))
+    return pd.factorize(connected_components(links, directed=False)[1][groups])[0]
+
+
 def _deal_rows(classes: np.ndarray, n_folds: int, generator: np.random.Generator, apart: bool) -> np.ndarray:
     dealt = np.flatnonzero(np.bincount(classes[classes >= 0]) > 1)  # a class's only label is never hidden
     if apart:
