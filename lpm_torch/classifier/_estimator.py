@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from functools import wraps
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,28 @@ from lpm_torch.nn._latent_summary import read_summary
 from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._parts import Parts
 
+_Class = TypeVar("_Class", bound="type[LPMClassifier]")
 
+
+def _table_by_table(cls: _Class) -> _Class:
+    """Hand the methods that scikit-learn wraps for ``set_output`` one table at a time, as its wrapper needs."""
+    transform, fit_transform = cls.transform, cls.fit_transform
+
+    @wraps(transform)
+    def transform_each(self: Any, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
+        if _predict.is_several(self._state(), X, domain):
+            return {name: transform(self, table, name, allow_absent) for name, table in X.items()}
+        return transform(self, X, domain, allow_absent)
+
+    @wraps(fit_transform)
+    def fit_and_transform(self: Any, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        return self.fit(X, y, **fit_params).transform(X)
+
+    cls.transform, cls.fit_transform = transform_each, fit_and_transform  # type: ignore[method-assign]
+    return cls
+
+
+@_table_by_table
 class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
     """One classifier for several tables with different columns, missing cells and few labels.
 
@@ -175,7 +197,9 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         -------
         self
         """
-        return self._adopt(Fitted.fit(self.get_params(), X, y, callback, sample_weight))
+        fitted = Fitted.fit(self.get_params(), X, y, callback, sample_weight)
+        _matches.warn_of_reversals(fitted, fitted.schemas)
+        return self._adopt(fitted)
 
     def add_domain(
         self,
@@ -208,7 +232,9 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         -------
         self
         """
-        return self._adopt(self._state().with_domain(name, X, y, tie, label_map))
+        grown = self._state().with_domain(name, X, y, tie, label_map)
+        _matches.warn_of_reversals(grown, grown.model.domains[-1:])
+        return self._adopt(grown)
 
     def predict_proba(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
         """Return the probability of each class.
@@ -216,7 +242,7 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         Parameters
         ----------
         X : table of shape (n_rows, n_columns), or a dict of tables
-            Named columns may come in any order and among others. Unseen categories count as missing.
+            Named columns may come in any order and among others. Unseen categories count as missing, with a warning.
         domain : str, optional
             The table that the rows belong to. Not needed if there is only one, if ``X`` is a dict, or
             if ``X`` has the domain column.
@@ -412,10 +438,10 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         Returns
         -------
         pandas.DataFrame
-            ``kind`` (numeric, boolean, date, duration, categorical or ignored), the ``categories``, the
-            ``missing`` share of cells (from a sample if the table is very large), and whether the header
-            counts as a name (``named``). ``level`` is "shared" if the column was found to have the level and scale
-            of the other tables', so that a table's case mix in it counts, and otherwise "own".
+            ``kind`` (numeric, boolean, tick, date, duration, pair, ordinal, categorical or ignored), the
+            ``categories``, the ``missing`` share of cells (from a sample if the table is very large), and whether the
+            header counts as a name (``named``). ``level`` is "shared" if the column was found to have the level and
+            scale of the other tables', so that a table's case mix in it counts, and otherwise "own".
         """
         schema = self._state().schema(domain)
         return schema.describe().assign(level=_matches.levels(self._state(), schema))
@@ -538,7 +564,7 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         callback : callable, optional
             Called with ``{"done": i, "total": n}`` after each fit.
         groups : like ``y``, optional
-            An id for each row. Rows with one id stay in one fold, across tables too.
+            An id for each row. Rows with one id stay in one fold, across tables too. So do copies of a row.
 
         Returns
         -------

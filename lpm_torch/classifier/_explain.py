@@ -54,7 +54,7 @@ def effect_curves(model: LatentProbitModel, schema: Schema) -> pd.DataFrame:
     unit = (transform.loadings.square().sum(1) + transform.noise).sqrt()
     grid = parts.factors.columns.inverse(offset + steps * unit, index)
     average = parts.factors.columns.inverse(offset[None], index)
-    flags = [column.kind in ("categorical", "boolean") for column in schema.used for _ in column.suffixes]
+    flags = [column.kind in ("categorical", "boolean", "tick") for column in schema.origins]
     grid[0, flags], grid[1:, flags] = 0.0, 1.0
     effects = parts.head.column_effects(parts.factors, index, average, grid).cpu().numpy()
     values = grid.cpu().numpy()

@@ -1,18 +1,21 @@
 """What the fit found out about corresponding columns, told in the user's columns and not in encoded ones."""
 
-from collections import defaultdict
-from collections.abc import Iterator
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from lpm_torch._checks import listing
 from lpm_torch.classifier._fitted import Fitted
-from lpm_torch.data._words import is_name
+from lpm_torch.data._words import fold, is_name
 from lpm_torch.data.schema._column import Column
 from lpm_torch.data.schema._schema import Schema
 from lpm_torch.nn._parts import Parts
 
+_MANY_REVERSED = 0.25  # of the columns that two tables name alike
 _COLUMNS = [
     "table",
     "column",
@@ -31,14 +34,10 @@ class _Member(NamedTuple):
 
     table: str
     column: Column
+    name: str | None  # by which it was matched
     sign: int
     confidence: float
     reason: int
-
-
-def _origins(schema: Schema) -> list[Column]:
-    """The input column of each encoded one."""
-    return [column for column in schema.used for _ in column.suffixes]
 
 
 def _quantities(fitted: Fitted) -> Iterator[list[_Member]]:
@@ -51,8 +50,9 @@ def _quantities(fitted: Fitted) -> Iterator[list[_Member]]:
         links = parts.head.links(index) or Links(
             slots, np.ones_like(slots), np.ones(len(slots)), np.zeros_like(slots)
         )
-        for column, quantity, *link in zip(_origins(schema), *(part.tolist() for part in links), strict=True):
-            members[quantity].append(_Member(domain, column, *link))
+        origins = schema.origins, parts.layout.matching_names(index)
+        for column, name, quantity, *link in zip(*origins, *(part.tolist() for part in links), strict=True):
+            members[quantity].append(_Member(domain, column, name, *link))
     return (group for group in members.values() if len(group) > 1)
 
 
@@ -68,26 +68,58 @@ def _confirmation(member: _Member, other: _Member) -> str:
     return repr(tie)
 
 
-def matches(fitted: Fitted) -> pd.DataFrame:
-    """A row for each matched column, against the most certain column of its quantity."""
-    from lpm_torch.data.matching import explain
+def _reason(fitted: Fitted, member: _Member, other: _Member) -> str:
+    """The evidence for a pair. A column's own may be of its link to a third, so that of names is checked."""
+    from lpm_torch.data.matching import explain, reason_of_pair
 
-    rows = []
+    headers = member.column.header, other.column.header
+    equal = is_name(headers[0]) and fold(headers[0]) == fold(headers[1])
+    if fitted.params["tie"] != "auto" and not fitted.params["match"]:
+        return "equal names" if equal else "tied by the user"
+    reason = reason_of_pair(member.reason, other.reason, member.name, other.name, equal)
+    return explain(reason) or ("equal names" if equal else "matches with other tables")
+
+
+def _pairs(fitted: Fitted) -> Iterator[tuple[_Member, _Member]]:
+    """Each matched column, with the most certain column of its quantity."""
     for group in _quantities(fitted):
         other = max(group, key=lambda member: member.confidence)
-        for member in group:
-            if member is not other:
-                pair = (member.table, member.column.header, other.table, other.column.header)
-                equal = member.column.header == other.column.header
-                reason = (
-                    explain(member.reason or other.reason)
-                    if fitted.params["tie"] == "auto" or fitted.params["match"]
-                    else ""
-                )
-                reason = reason or ("equal names" if equal else "tied by the user")
-                forbid = repr({member.table: {member.column.header: None}})
-                verdict = (member.sign * other.sign, member.confidence * other.confidence, reason)
-                rows.append((*pair, *verdict, _confirmation(member, other), forbid))
+        yield from ((member, other) for member in group if member is not other)
+
+
+def warn_of_reversals(fitted: Fitted, tables: Collection[str]) -> None:
+    """Name each of the ``tables`` in which so many columns were reversed that the rest may be the reversed ones."""
+    if len(fitted.schemas) < 2:
+        return
+    tied: Counter[tuple[str, str]] = Counter()
+    turned = defaultdict(list)
+    for member, other in _pairs(fitted):
+        if member.name and member.name == other.name and member.table in tables:
+            tied[member.table, other.table] += 1
+            if member.sign != other.sign:
+                turned[member.table, other.table].append(member.column.header)
+    for (table, other_table), headers in turned.items():
+        if len(headers) >= max(2, _MANY_REVERSED * tied[table, other_table]):
+            warnings.warn(
+                f"In table {table!r}, {listing(headers)} run against the columns of the same names in table "
+                f"{other_table!r}, and were taken as reversed. If it is the other columns that are reversed, or the "
+                "names mean other things, predictions there may be backwards. Recode or rename the columns.",
+                stacklevel=2,
+            )
+
+
+def matches(fitted: Fitted) -> pd.DataFrame:
+    """A row for each matched column, against the most certain column of its quantity."""
+    rows = []
+    for member, other in _pairs(fitted):
+        pair = (member.table, member.column.header, other.table, other.column.header)
+        verdict = (
+            member.sign * other.sign,
+            member.confidence * other.confidence,
+            _reason(fitted, member, other),
+        )
+        forbid = repr({member.table: {member.column.header: None}})
+        rows.append((*pair, *verdict, _confirmation(member, other), forbid))
     frame = pd.DataFrame(rows, columns=_COLUMNS).astype({"sign": int, "confidence": float})
     # Several categories of two columns may match. The most certain speaks for the pair.
     strongest = frame.sort_values("confidence", ascending=False, kind="stable").drop_duplicates(_COLUMNS[:4])
@@ -99,5 +131,5 @@ def levels(fitted: Fitted, schema: Schema) -> list[str]:
     parts = Parts(fitted.model)
     shared = parts.head.shared_levels(parts.layout.index(schema.domain))
     flags = [] if shared is None else shared.tolist()
-    headers = {column.header for column, flag in zip(_origins(schema), flags, strict=False) if flag}
+    headers = {column.header for column, flag in zip(schema.origins, flags, strict=False) if flag}
     return ["shared" if column.header in headers else "own" for column in schema.columns]

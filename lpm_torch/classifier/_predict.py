@@ -80,14 +80,19 @@ def _parts(fitted: Fitted, table: RawTable, domain: str | None) -> Iterator[tupl
 
 
 def encoded_parts(
-    fitted: Fitted, table: RawTable, domain: str | None, allow_absent: bool
+    fitted: Fitted, table: RawTable, domain: str | None, allow_absent: bool, filling: bool = False
 ) -> Iterator[tuple[Schema, np.ndarray, Any, np.ndarray]]:
-    """Each of the :func:`_parts` with its encoded rows. Odd cells are named, of a stream in its first chunk."""
+    """Each of the :func:`_parts` with its encoded rows. Odd cells are named, of a stream in its first chunk.
+
+    So are the columns without a value, unless the rows are there for ``filling``.
+    """
     checked = set()
     for schema, positions, rows in _parts(fitted, table, domain):
         encoded = schema.encode(rows, allow_absent)
         if schema.domain not in checked:
             schema.check(encoded, rows)
+            if not filling:
+                schema.check_gaps(encoded, rows)
             checked.add(schema.domain)
         yield schema, positions, rows, encoded
 
@@ -135,7 +140,7 @@ def impute(fitted: Fitted, X: Any, domain: str | None, allow_absent: bool) -> tu
             name: pair[1] for name, pair in pairs.items()
         }
     table, results, places = read(fitted, X, domain), [], []
-    for schema, positions, rows, encoded in encoded_parts(fitted, table, domain, allow_absent):
+    for schema, positions, rows, encoded in encoded_parts(fitted, table, domain, allow_absent, filling=True):
         with torch.no_grad():
             imputed = fitted.model.impute(encoded, schema.domain)
         mean, std = (part.cpu().numpy() for part in imputed)
@@ -154,7 +159,7 @@ def accuracy(fitted: Fitted, X: Any, y: Any, weights: Any, domain: str | None) -
     """The share of all labelled rows that are predicted right."""
     if _is_row(fitted, X):
         X, y = [X], [y] if np.ndim(y) == 0 else y
-    inputs = Inputs.read(X, y, None, _title(fitted, domain), read_streams=True)
+    inputs = Inputs.read(X, y, None, _title(fitted, domain), fitting=False)
     tables, labels = inputs.tables, inputs.labels
     if isinstance(weights, Mapping):
         given = inputs.per_row(weights, "sample_weight")

@@ -10,6 +10,7 @@ import torch
 from lpm_torch.classifier import _params
 from lpm_torch.classifier._fitted import Fitted
 from lpm_torch.classifier._transfer import Study, TransferReport, cross_validate, seen_codes
+from lpm_torch.data._copies import group_copies
 from lpm_torch.data._domains import holds_tables
 from lpm_torch.data._folds import number_groups
 from lpm_torch.data._inputs import Inputs
@@ -53,13 +54,25 @@ def _class_weight(fitted: Fitted, codes: Mapping[str, np.ndarray]) -> Any:
     return {code: weights.get(fitted.model.classes[code], 1.0) for code in seen_codes(codes).tolist()}
 
 
+def _group_copies(fitted: Fitted, studies: Mapping[str, Study]) -> None:
+    """Put the copies of a labelled row into its group, or a fold would be scored on rows that it was trained on."""
+    rows, names = {}, {}
+    for domain, study in studies.items():
+        columns = fitted.schemas[domain].used
+        rows[domain] = study.labelled
+        names[domain] = [f"{one.shared or one.header}{suffix}" for one in columns for suffix in one.suffixes]
+    given = {domain: study.groups for domain, study in studies.items() if study.groups is not None}
+    for domain, groups in (group_copies(rows, names, given or None) or {}).items():
+        studies[domain].groups = groups
+
+
 def study_transfer(
     fitted: Fitted, X: Any, y: Any, cv: int, callback: Any, groups: Any = None
 ) -> TransferReport:
     """Cross-validate fresh models of the tables in ``X``; the fitted one is not touched."""
     column = fitted.params["domain"]
     single = "X" if holds_tables(X) or column is not None else fitted.schema(None).domain
-    inputs = Inputs.read(X, y, column, single, read_streams=True)
+    inputs = Inputs.read(X, y, column, single, fitting=False)
     tables, labels = inputs.tables, inputs.labels
     people = None if groups is None else _people(inputs, groups)
     rows: dict[str, Any] = {}
@@ -76,6 +89,7 @@ def study_transfer(
         labelled = np.flatnonzero(~np.isnan(codes))
         own_people = None if people is None else people.get(name, labelled)[labelled]
         studies[domain] = Study(codes, rows[domain][labelled], reference, own_people)
+    _group_copies(fitted, studies)
     classes = fitted.model.classes
     as_they_are = {code: code for code in range(len(classes))}
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import config_context
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import StandardScaler
@@ -193,8 +194,9 @@ class _Scores:
                 self.probabilities[hidden, code] = own[:, column]
 
     def record_logistic(self, hidden: np.ndarray) -> None:
-        filled = SimpleImputer(keep_empty_features=True).fit_transform(self.rows)
-        rows = StandardScaler().fit_transform(filled)
+        with config_context(transform_output="default"):
+            filled = SimpleImputer(keep_empty_features=True).fit_transform(self.rows)
+            rows = StandardScaler().fit_transform(filled)
         for strength in _LOGISTIC_C:
             model = LogisticRegression(C=strength, max_iter=1000)
             model.fit(rows[: len(hidden)][~hidden], self.classes[~hidden])

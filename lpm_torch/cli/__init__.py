@@ -6,8 +6,9 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
-from lpm_torch.cli._console import Warner, tell
+from lpm_torch.cli._console import tell
 from lpm_torch.cli._parser import parse
+from lpm_torch.cli._warnings import Warner
 
 __all__ = ["main"]
 
@@ -30,11 +31,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), Warner():
             warnings.simplefilter("always", UserWarning)
             for category in (DeprecationWarning, FutureWarning):  # nothing that a user could act on
                 warnings.simplefilter("ignore", category)
-            warnings.showwarning = Warner()
             import_module(f"lpm_torch.cli._{arguments.command}").run(arguments)
             sys.stdout.flush()
     except KeyboardInterrupt:

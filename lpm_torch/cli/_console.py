@@ -10,8 +10,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, TextIO
 
-from lpm_torch.data._words import CellWarning, text
-
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
@@ -28,29 +26,6 @@ def tell(level: str, message: str) -> None:
     restart = "\r\x1b[K" if sys.stderr.isatty() else ""  # over a progress bar
     sys.stderr.write(restart)
     say(f"lpm: {level}: " + re.sub(r"\s*\n\s*", " ", message.strip()), sys.stderr)
-
-
-class Warner:
-    """Stands in for ``warnings.showwarning``: tells each warning once, with the command's remedy."""
-
-    def __init__(self) -> None:
-        self._told: set[object] = set()
-
-    def __call__(self, message: Warning | str, *_: object, **__: object) -> None:
-        topic: object = str(message)
-        if isinstance(message, CellWarning):  # each block of a file may give it anew, with other figures
-            topic = message.kind, message.domain, message.column, message.code
-        if topic not in self._told:
-            self._told.add(topic)
-            tell("warning", _with_remedy(message) if isinstance(message, CellWarning) else str(message))
-
-
-def _with_remedy(warning: CellWarning) -> str:
-    if warning.kind not in ("code", "wild"):
-        return str(warning)
-    code = "VALUE" if warning.code is None else text(float(warning.code))
-    remedy = "If it is one," if warning.kind == "code" else "If it is an error, correct it or"
-    return f"{warning.finding} {remedy} give --missing {shell_word(f'{warning.column}={code}')}."
 
 
 def progress(stage: str, unit: str, quiet: bool, total: int | None = None) -> Any:

@@ -8,41 +8,66 @@ import pandas as pd
 from lpm_torch._checks import listing
 from lpm_torch.cli._console import shell_word
 from lpm_torch.cli._labels import respell, spellings
-from lpm_torch.cli._suspects import (
-    has_id_name,
-    is_free_text,
-    is_id,
-    looks_like_id,
-    names_people,
-)
 from lpm_torch.cli._training_table import TrainingTable
 from lpm_torch.cli.files._cells import show
 from lpm_torch.cli.files._columns import ColumnReader
 from lpm_torch.cli.files._contents import Column
-from lpm_torch.data._words import fold, text
+from lpm_torch.data._suspects import has_id_name, is_free_text, is_id
+from lpm_torch.data._words import can_be_tick, fold, text
+from lpm_torch.data.schema._cells import Cells
 
 
 def read_features(item: TrainingTable) -> None:
     """Fill in the table's features, ids and notations."""
-    file, flat = item.file, []
+    file = item.file
     item.ids = {column: _words(item, column) for column, role in item.roles.items() if role == "id"}
     for column, cells in file.head.items():
         if column != item.label and item.roles.get(column) not in ("site", "id", "ignore"):
             reader = ColumnReader(file, column, item.notations[column])
             values = _read_feature(item, reader, cells)
-            if values is not None and values.nunique() < 2:
-                flat.append(column)
-                item.roles[column] = "ignore"
-            elif values is not None:
+            if values is not None:
                 item.features[column], item.notations[column] = values, reader.notation
-    if flat:
-        file.notes.add(f"left out, as empty or the same in every row: {listing(flat)}.")
-    if not item.features:
-        file.warn()
-        raise ValueError(
-            f"{file.source}: no column that varies is left to learn from. Add rows or columns, or check "
-            "--id, --ignore and --separator."
-        )
+
+
+def leave_out_flat(items: Sequence[TrainingTable]) -> None:
+    """Drop the features that are empty, or that have one value in all the files and are no tick box."""
+    seen: dict[object, set[object]] = defaultdict(set)
+    counts: dict[tuple[str, Column], int] = {}
+    for item in items:
+        for column, values in item.features.items():
+            distinct = [value for value in values.unique()[:3] if not pd.isna(value)]
+            counts[item.source.name, column] = len(distinct)
+            seen[_key(item, column)].update(map(fold, distinct))
+    for item in items:
+        flat = []
+        for column, values in item.features.items():
+            count = counts[item.source.name, column]
+            if not count or (len(seen[_key(item, column)]) == 1 and not _is_tick_box(values)):
+                flat.append(column)
+        if flat:
+            item.file.notes.add(f"left out, as empty or the same in every row: {listing(flat)}.")
+        item.file.warn()
+        for column in flat:
+            item.roles[column] = "ignore"
+            del item.features[column]
+        if all(counts[item.source.name, c] < 2 and not _is_tick_box(v) for c, v in item.features.items()):
+            raise ValueError(
+                f"{item.file.source}: no column that varies is left to learn from. Add rows or columns, or check "
+                "--id, --ignore and --separator."
+            )
+
+
+def _key(item: TrainingTable, column: Column) -> object:
+    """What the same column has in every file."""
+    return fold(column) if isinstance(column, str) else (item.source.name, column)
+
+
+def _is_tick_box(values: pd.Series) -> bool:
+    """Whether a column of one value is that value or empty, as a form exports a box."""
+    marks = values.dropna()
+    return (
+        values.dtype.kind in "fO" and 0 < len(marks) < len(values) and can_be_tick(marks.iloc[0], len(marks))
+    )
 
 
 def _words(item: TrainingTable, column: Column) -> pd.Series:
@@ -59,6 +84,10 @@ def _read_feature(item: TrainingTable, reader: ColumnReader, cells: pd.Series) -
         return reader.words(cells)
     if kind == "date":
         return reader.dates(cells)
+    if kind == "text" and not unnamed and not has_id_name(column):
+        words = reader.words(cells)
+        if len(Cells.of(words, "").notations()) == 1:
+            return words.astype("string")  # the classifier reads the numbers in it
     if unnamed and column != 1:
         item.roles[column] = "ignore"
         item.warn(column, "has no name, and was left out. To use it, name it in the header.")
@@ -80,13 +109,6 @@ def _read_feature(item: TrainingTable, reader: ColumnReader, cells: pd.Series) -
         if kind == "text"
         else reader.numbers(cells, remedy + "or --categorical or --ignore.")
     )
-    if names_people(column, values):
-        doubt = (
-            "looks like an id that recurs, but was used as a feature, which can flatter the cross-validation"
-        )
-        item.warn(column, f"{doubt}. To keep each one's rows in one fold, give --id")
-    elif kind == "numeric" and looks_like_id(values):
-        item.warn(column, "looks like an id, but was used as a feature. If it is one, give --id")
     labels = reader.notation.value_labels
     labelled = sorted(set(labels) & set(map(text, values.unique()))) if labels and kind == "numeric" else []
     if labelled:
@@ -106,9 +128,7 @@ def share_categories(items: Sequence[TrainingTable]) -> None:
     for item in items:
         for column, values in item.features.items():
             if values.dtype == object and item.roles.get(column) != "categorical":
-                groups[fold(column) if isinstance(column, str) else (item.source.name, column)].append(
-                    (item, column)
-                )
+                groups[_key(item, column)].append((item, column))
     for group in groups.values():
         chosen = spellings(item.features[column] for item, column in group)
         for item, column in group:

@@ -3,7 +3,7 @@
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from lpm_torch.cli._console import check_output, count, progress, say
@@ -13,6 +13,8 @@ from lpm_torch.cli._sources import find_sources, is_table_name
 from lpm_torch.cli._summary import summary
 from lpm_torch.cli._ties import tie_settings
 from lpm_torch.cli._training import read_training_tables
+from lpm_torch.cli._training_table import TrainingTable
+from lpm_torch.cli._warnings import Warner
 
 
 def run(arguments: Namespace) -> None:
@@ -34,7 +36,7 @@ def run(arguments: Namespace) -> None:
     X = {table.source.name: table.frame() for table in tables}
     y = {table.source.name: table.labels for table in tables if table.labels is not None}
 
-    with progress("Fitting", "iterations", arguments.quiet) as bar:
+    with _warner(tables), progress("Fitting", "iterations", arguments.quiet) as bar:
         from sklearn.exceptions import ConvergenceWarning
 
         from lpm_torch.classifier import LPMClassifier  # late, so that a faulty file is reported at once
@@ -65,3 +67,9 @@ def run(arguments: Namespace) -> None:
     clf.save(arguments.output)
     if not arguments.quiet:
         say("\n".join([*summary(clf, tables, grouped_by), "", f"Wrote {arguments.output}"]))
+
+
+def _warner(tables: Sequence[TrainingTable]) -> Warner:
+    sites = {table.source.name for table in tables if table.source.site}
+    features = {(table.source.name, column) for table in tables for column in table.having("numeric")}
+    return Warner(sites, features)

@@ -123,7 +123,8 @@ def locate_columns(fitted: FittedTable, table: TableFile, allow_absent: bool) ->
                 "are not meant, in the file or with --names."
             )
     absent = [column for column in fitted.used if column not in located]
-    others = [column for column in table.columns if column not in located.values()]
+    known = set(located.values())
+    others = [column for column in table.columns if column not in known]
     if absent and (not allow_absent or len(absent) == len(fitted.used)):
         remedy = "Add what is lacking, or give --allow-absent to treat it as missing."
         raise ValueError(
@@ -131,8 +132,6 @@ def locate_columns(fitted: FittedTable, table: TableFile, allow_absent: bool) ->
             + (f", and has the unknown {listing(others, 4)}. " if others else ". ")
             + (remedy if len(absent) < len(fitted.used) else "Check the file and --domain.")
         )
-    if absent:
-        warnings.warn(f"{table.source} lacks {listing(absent)}, taken as missing in every row.", stacklevel=1)
     return located
 
 

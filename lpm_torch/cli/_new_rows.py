@@ -11,12 +11,12 @@ from lpm_torch._checks import listing
 from lpm_torch.cli._matching import FittedTable, infer_table, locate_columns
 from lpm_torch.cli._sites import read_sites
 from lpm_torch.cli._sources import Source, find_columns, no_column
-from lpm_torch.cli._suspects import has_id_name
 from lpm_torch.cli.files._cells import show, word
 from lpm_torch.cli.files._columns import ColumnReader, Notation
 from lpm_torch.cli.files._contents import Column
 from lpm_torch.cli.files._read import TableFile, empty_rows
-from lpm_torch.data._words import fold, match
+from lpm_torch.data._suspects import has_id_name
+from lpm_torch.data._words import fold, is_name, match
 
 # A fitted table's name, which rows of a block are like it, and their features.
 Part = tuple[str, np.ndarray, pd.DataFrame]
@@ -69,8 +69,6 @@ class NewRows:
                 yield cells, list(self._parts(cells))
             marks.clear()
             marks.update(self._number_columns())
-        for features in self._features.values():
-            features.note_empty_columns()
 
     def _parts(self, cells: pd.DataFrame) -> Iterator[Part]:
         if self._site is None:
@@ -151,9 +149,10 @@ class _Features:
         located: Mapping[Column, Column],
         given: Mapping[Column, Notation],
     ) -> None:
-        self.file, self._rows = file, 0
+        self.file = file
         self._kinds = dict(table.columns["kind"].items())
         self._categories = dict(table.columns["categories"].items())
+        self._named = any(is_name(column) for column in table.used if column in located)
         self._lenient = set(table.record.get("numeric", ()))
         fitted = _fitted_notations(table, file)
         self._readers = {
@@ -161,7 +160,6 @@ class _Features:
             for column in table.used
             if column in located
         }
-        self._never_filled = set(self._readers)
 
     def marks(self) -> Iterator[tuple[Column, str | None]]:
         """The file's columns that are read, each with its decimal mark if it holds numbers and that is clear."""
@@ -169,57 +167,40 @@ class _Features:
             yield reader.column, reader.safe_mark if self._kinds[column] == "numeric" else None
 
     def read(self, cells: pd.DataFrame) -> pd.DataFrame:
-        """The features of some rows."""
+        """The features of some rows. Those that the file lacks are left out, as are the unused ones with names."""
         features = {}
         for column, kind in self._kinds.items():
             reader = self._readers.get(column)
+            if reader is None and self._named:
+                continue
             if reader is None:
-                values = pd.Series(np.nan, index=cells.index, dtype=float if kind == "numeric" else object)
+                values = pd.Series(np.nan, index=cells.index)
             elif kind == "numeric":
                 remedy = None if column in self._lenient else "Correct it, or give it to --missing."
                 values = reader.numbers(cells[reader.column], remedy)
             elif kind == "date":
                 values = reader.dates(cells[reader.column])
-            elif kind == "categorical":
+            elif self._categories[column]:
                 values = self._as_fitted(reader, cells[reader.column], self._categories[column])
             else:
                 values = reader.words(cells[reader.column])
             features[column] = values
         frame = pd.DataFrame(features)
-        gaps = frame.isna()
-        self._rows += len(frame)
-        self._never_filled &= set(frame.columns[gaps.all()])
-        blank = frame.index[gaps.all(axis=1)]
-        if len(blank):
+        blank = frame.index[frame.isna().all(axis=1)]
+        if len(blank) and "tick" not in self._kinds.values():
             message = f"line {blank[0]} has no usable value, so its prediction is only the base rate."
             self.file.notes.add(message, "blank row", len(blank), "rows")
         return frame
 
-    def note_empty_columns(self) -> None:
-        """Say, once all rows are read, which columns held nothing."""
-        empty = [reader.column for column, reader in self._readers.items() if column in self._never_filled]
-        if empty and self._rows > 1:
-            self.file.notes.add(f"there is no usable value in {listing(empty)}, taken as missing.")
-
     def _as_fitted(self, reader: ColumnReader, cells: pd.Series, categories: Sequence[str]) -> pd.Series:
-        """The categories as the fit spelled them. One that the model lacks is a missing cell."""
+        """The categories as the fit spelled them. Others are left for the classifier to judge."""
         fitted = {word(category): category for category in categories}
         for code, label in reader.notation.value_labels.items():  # the fit may have seen only the codes
             if code in fitted and not reader.fitted.value_labels and match(label, fitted) is None:
                 fitted[label] = fitted[code]
         codes, words = pd.factorize(reader.words(cells))
-        spelled = np.array(
-            [fitted.get(match(value, fitted) or "") for value in words] + [None], dtype=object
-        )[codes]
-        unseen = (codes >= 0) & pd.isna(spelled)
-        if unseen.any():
-            self.file.notes.add(
-                f"{self.file.where(cells.index[unseen][0], reader.column)}: {show(words[codes[unseen][0]])} is not "
-                f"one of the model's categories ({listing(categories, 4)}), and was taken as missing.",
-                (reader.column, "unseen"),
-                int(unseen.sum()),
-            )
-        return pd.Series(spelled, index=cells.index, dtype=object)
+        spelled = [fitted.get(match(value, fitted) or "", value) for value in words]
+        return pd.Series(np.array([*spelled, None], dtype=object)[codes], index=cells.index, dtype=object)
 
 
 def _fitted_notations(table: FittedTable, file: TableFile) -> dict[Column, Notation]:

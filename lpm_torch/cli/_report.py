@@ -177,7 +177,7 @@ def _section(clf: "LPMClassifier", table: FittedTable) -> Iterator[str]:
     columns = {
         "Column": [escape(str(column)) for column in listed.index],
         "Type": [
-            escape(f"{len(values)} categories" if values else kind)
+            escape(f"{len(values)} categories" if values and kind != "tick" else kind)
             for kind, values in zip(listed["kind"], listed["categories"], strict=True)
         ],
         "Missing": ["" if math.isnan(share) else f"{share:.0%}" for share in listed["missing"]],

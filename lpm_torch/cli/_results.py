@@ -50,7 +50,7 @@ class Results:
     def _predict(self, domain: str, features: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         from lpm_torch.classifier import _explain, _predict
 
-        model, rows, binary = self._model, (features, domain, False), len(self._classes) == 2
+        model, rows, binary = self._model, (features, domain, True), len(self._classes) == 2
         figures = [_predict.apply(model, model.model.predict_proba, *rows)]
         best = figures[0].argmax(axis=1) if binary else _predict.best_codes(model, *rows)
         if self._level is not None:

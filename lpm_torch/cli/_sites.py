@@ -36,7 +36,7 @@ def split_sites(item: TrainingTable) -> list[TrainingTable]:
             f"{file.source}: column {column!r} has {sites.nunique():,} different values in {len(sites):,} rows, so "
             "it holds ids or measurements, not sites. Check --site."
         )
-    varying = {c: values for c, values in item.features.items() if values.groupby(sites).nunique().max() > 1}
+    varying = {column: values for column, values in item.features.items() if _varies_within(values, sites)}
     if varying and len(varying) < len(item.features):
         flat = [column for column in item.features if column not in varying]
         warnings.warn(
@@ -44,6 +44,11 @@ def split_sites(item: TrainingTable) -> list[TrainingTable]:
         )
         item = replace(item, features=varying, roles=item.roles | dict.fromkeys(flat, "ignore"))
     return [_site(item, str(site), rows.index) for site, rows in sites.groupby(sites, sort=False)]
+
+
+def _varies_within(values: pd.Series, sites: pd.Series) -> bool:
+    """Whether a column varies at some site. One that has a single value varies by its gaps, as a tick box."""
+    return bool(values.groupby(sites).nunique(dropna=values.nunique() > 1).max() > 1)
 
 
 def _site(item: TrainingTable, site: str, lines: pd.Index) -> TrainingTable:

@@ -3,17 +3,12 @@
 import warnings
 from collections.abc import Sequence
 
-import pandas as pd
-
 from lpm_torch._checks import listing
 from lpm_torch.cli._console import shell_word
-from lpm_torch.cli._features import read_features, share_categories
+from lpm_torch.cli._features import leave_out_flat, read_features, share_categories
 from lpm_torch.cli._labels import name_codes, resolve_labels, without_codes
 from lpm_torch.cli._sites import split_sites
 from lpm_torch.cli._sources import Source, find_columns, no_column, settle_parts
-from lpm_torch.cli._suspects import (
-    gives_label_away,
-)
 from lpm_torch.cli._training_table import ROLES, TrainingTable
 from lpm_torch.cli.files._cells import show
 from lpm_torch.cli.files._columns import ColumnReader, Notation
@@ -34,7 +29,7 @@ def read_training_tables(sources: Sequence[Source]) -> list[TrainingTable]:
     _read_labels(tables)
     for item in tables:
         read_features(item)
-        item.file.warn()
+    leave_out_flat(tables)
     share_categories(tables)
     tables = [part for item in tables for part in split_sites(item)]
     sources = settle_parts([item.source for item in tables], "site", ("positive", "map", "tie", "untie"))
@@ -45,15 +40,6 @@ def read_training_tables(sources: Sequence[Source]) -> list[TrainingTable]:
     labels = resolve_labels(sources, written)
     for item in tables:
         item.labels = labels.get(item.source.name)
-        if item.labels is None:
-            continue
-        codes = pd.factorize(item.labels)[0]
-        for column, values in item.features.items():
-            if gives_label_away(values, codes):
-                item.warn(
-                    column,
-                    "looks like a copy of the label. If new rows will not have it, give --ignore",
-                )
     return tables
 
 

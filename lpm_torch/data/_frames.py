@@ -108,7 +108,11 @@ def _from_polars(frame: Any) -> pd.DataFrame:
         return pd.DataFrame(frame.to_numpy(), columns=frame.columns, copy=False)
     polars, columns = sys.modules["polars"], {}
     for cells in frame:
-        if cells.dtype in (polars.Categorical, polars.Enum):
+        if cells.dtype == polars.Enum:
+            columns[cells.name] = pd.Categorical(
+                cells.to_list(), cells.dtype.categories.to_list(), ordered=True
+            )
+        elif cells.dtype == polars.Categorical:
             columns[cells.name] = pd.Categorical(cells.to_list())
         elif cells.dtype.is_nested() or cells.dtype == polars.Object:
             columns[cells.name] = pd.Series(cells.to_list(), dtype=object)

@@ -12,6 +12,7 @@ from lpm_torch.data._domains import SINGLE_DOMAIN, by_domain, holds_tables, spli
 from lpm_torch.data._frames import Header, is_polars
 from lpm_torch.data._labels import as_vector, check_lengths, split_labels
 from lpm_torch.data._sources import refuse_empty
+from lpm_torch.data._suspects import warn_of_suspects
 from lpm_torch.data._tables import RawTable, Stream, as_table
 from lpm_torch.data._words import is_name, match
 
@@ -30,12 +31,20 @@ class Inputs:
 
     @classmethod
     def read(
-        cls, X: Any, y: Any, column: Header | None, single: str = SINGLE_DOMAIN, read_streams: bool = False
+        cls, X: Any, y: Any, column: Header | None, single: str = SINGLE_DOMAIN, fitting: bool = True
     ) -> "Inputs":
         """Read a dict of tables, or one table, which is split by its domain ``column`` or called ``single``.
 
-        The labels that a stream carries are left in it unless ``read_streams``.
+        For ``fitting``, the labels that a stream carries are left in it, and suspect columns get a warning.
         """
+        inputs = cls._read(X, y, column, single, read_streams=not fitting)
+        for domain, table in inputs.tables.items() if fitting else ():
+            if not isinstance(table, Stream | np.memmap):
+                warn_of_suspects(domain, table, inputs._classes(domain))
+        return inputs
+
+    @classmethod
+    def _read(cls, X: Any, y: Any, column: Header | None, single: str, read_streams: bool) -> "Inputs":
         if holds_tables(X) != isinstance(y, Mapping):
             raise ValueError("X and y must both be dicts with an entry for each table, or neither of them.")
         if holds_tables(X):
@@ -67,6 +76,13 @@ class Inputs:
             for domain, own in given.items()
             if own is not None
         }
+
+    def _classes(self, domain: str) -> np.ndarray:
+        """A number for the label of each row, or -1."""
+        positions, values, count = split_labels(self.labels.get(domain, []), domain)
+        classes = np.full(count, -1)
+        classes[positions] = pd.factorize(np.array(values, dtype=object))[0]
+        return classes
 
     def _count(self, domain: str) -> int | None:
         """The number of a table's rows, if that is known without reading a stream."""

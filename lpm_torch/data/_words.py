@@ -3,8 +3,9 @@
 import math
 import re
 import unicodedata
+import warnings
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import TypeVar
 
 Name = TypeVar("Name")
@@ -17,6 +18,11 @@ MISSING = frozenset({"", "?", "na", "n/a", "n.a.", "nan", "null", "#n/a", "<na>"
 SHEET_ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"})
 # Among numbers these mean "nothing" too. Among words they may be a real category or class.
 MISSING_NUMBER = MISSING | {"-", "--", "\u2013", "\u2014", ".", "none", "missing"}
+YES = frozenset({"yes", "y", "true", "t", "checked", "ticked", "selected", "positive", "pos", "present"})
+NO = frozenset(
+    {"no", "n", "false", "f", "unchecked", "unticked", "not selected", "negative", "neg", "absent"}
+)
+_MALE, _FEMALE = frozenset({"male", "m", "man"}), frozenset({"female", "f", "woman", "w"})
 FEW_CATEGORIES = 12  # the most steps that a scale is taken to have
 
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\u200e\u200f\ufeff]")
@@ -27,10 +33,11 @@ _BAND = re.compile(r"\d+(\.\d+)? ?(([-\u2013/]|to|or) ?\d+(\.\d+)?|\+|(or|and) [
 _DEFAULT_HEADER = re.compile(r"(column_|Unnamed: )?\d+|")
 
 
-class CellWarning(UserWarning):
-    """Cells that may not mean what they say: a ``kind`` of "code", "wild" or "units", or "more" of those.
+class ColumnWarning(UserWarning):
+    """A column that may not mean what it says. Every check of a table's columns gives one of these.
 
-    ``finding`` is the message without its remedy, for a caller that has a remedy of its own.
+    ``finding`` is the message without its remedy, for the command, which words the remedy by ``kind`` in its own
+    options. ``code`` is the value in question, and ``cells`` counts the cells that the finding holds for.
     """
 
     def __init__(
@@ -41,9 +48,19 @@ class CellWarning(UserWarning):
         domain: str = "",
         column: str | int | None = None,
         code: float | None = None,
+        cells: int = 0,
     ) -> None:
-        super().__init__(f"{finding} {remedy}".rstrip())
-        self.finding, self.kind, self.domain, self.column, self.code = finding, kind, domain, column, code
+        super().__init__(f"{finding}{such_cells(cells)} {remedy}".rstrip())
+        self.finding, self.remedy, self.kind = finding, remedy, kind
+        self.domain, self.column, self.code, self.cells = domain, column, code, cells
+
+    def give(self) -> None:
+        warnings.warn(self, stacklevel=3)
+
+
+def such_cells(count: int) -> str:
+    """The sentence that follows a finding about the first of several cells."""
+    return f" There are {count:,} such cells." if count > 1 else ""
 
 
 def text(cell: object) -> str:
@@ -83,6 +100,16 @@ def is_band(cell: object) -> bool:
     return bool(_BAND.fullmatch(fold(cell)))
 
 
+def can_be_tick(mark: object, times: int) -> bool:
+    """Whether a column's only value, which it has so many ``times`` among empty cells, may mark a ticked box.
+
+    Forms export a word, a 1, or the option's own number. A measurement that was made once or twice is no mark.
+    """
+    if isinstance(mark, float):
+        return mark == 1 or (mark.is_integer() and 1 < mark < 100 and times > 2)
+    return fold(mark) not in NO and fold(mark) != "0"
+
+
 def is_name(header: object) -> bool:
     """Whether a header is a name. Positions, and what pandas and polars make up from them, are not."""
     return isinstance(header, str) and not _DEFAULT_HEADER.fullmatch(header)
@@ -111,6 +138,23 @@ def match_all(wanted: Iterable[Wanted], names: Iterable[Name]) -> dict[Wanted, N
         free = [name for alike in offers.values() for name in alike]
         if not lacking or not free:
             break
+    return found
+
+
+def respellings(words: Collection[str], categories: Collection[str]) -> dict[str, str]:
+    """The category that each of ``words`` can only mean: "Yes" and "Y" are "yes", and "F" is "female".
+
+    Synonyms count only if they explain all the other words, since "F" beside "M" is not "false".
+    """
+    found = {word: category for word in words if (category := match(word, categories)) is not None}
+    rest = [word for word in words if word not in found]
+    for sides in ((YES, NO), (_MALE, _FEMALE)) if rest else ():
+        fitted = [[category for category in categories if fold(category) in side] for side in sides]
+        meant = {
+            spelling: own[0] for side, own in zip(sides, fitted, strict=True) if own for spelling in side
+        }
+        if all(len(own) == 1 for own in fitted) and all(fold(word) in {*meant, *MISSING} for word in rest):
+            return found | {word: meant[fold(word)] for word in rest if fold(word) in meant}
     return found
 
 

@@ -82,12 +82,12 @@ def _curves(clf: LPMClassifier, domain: str, top: int, ax: "Axes | None") -> "Ax
     """A row for each column, with its values from left to right and the change of score upwards."""
     every = [curves for _, curves in clf.effect_curves(domain).groupby("column", sort=False)]
     spans = np.array([np.ptp(curves["effect"]) for curves in every])
-    chosen, kinds = largest(spans, top), clf.columns(domain)["kind"]
+    chosen, columns = largest(spans, top), clf.columns(domain)
     ax = axis(ax)
     for row, position in enumerate(chosen):
         curves = every[position]
         lines = _draw_row(ax, curves, row, spans[position] / (spans.max() or 1.0))
-        low, high = _ends(curves["value"], kinds.get(curves["column"].iloc[0], "boolean"))
+        low, high = _ends(curves["value"], curves["column"].iloc[0], columns)
         ax.text(-0.015, row, low, ha="right", **_NOTE)
         ax.text(1.015, row, high, ha="left", **_NOTE)
         ax.text(
@@ -132,10 +132,16 @@ def _draw_row(ax: "Axes", curves: pd.DataFrame, row: int, share: float) -> list[
     return lines
 
 
-def _ends(values: pd.Series, kind: str) -> list[str]:
-    """The least and the greatest value as text. An indicator of a category counts as boolean."""
+def _ends(values: pd.Series, name: str | int, columns: pd.DataFrame) -> list[str]:
+    """The least and the greatest value of an encoded column as text. An indicator counts as boolean."""
+    kind = columns["kind"].get(name, "boolean" if "=" in str(name) else "numeric")
     if kind == "boolean":
         return ["no", "yes"]
+    if kind == "ordinal":
+        steps = columns.at[name, "categories"]
+        return [
+            short(steps[int(np.clip(round(end), 0, len(steps) - 1))]) for end in (values.min(), values.max())
+        ]
     ends = [0.0 if abs(end) < 1e-9 * np.ptp(values) else end for end in (values.min(), values.max())]
     if kind == "date":
         return [str(np.datetime64(int(end), "D")) for end in ends]

@@ -305,3 +305,37 @@ def test_an_added_table_does_not_learn_backwards_from_a_reversed_one():
     rows, truth = clinic(9)
     assert auc(clf.add_domain("e", rows), rows, truth, "e") > 0.9
     assert clf.columns("a").loc["pulse", "level"] == "shared"
+
+
+def test_the_reason_for_a_match_is_true_of_its_two_columns():
+    names = {"a": "ALT", "b": "ALT", "c": "Sgpt", "d": "Sgpt"}
+    drawn = {table: clinic(seed, names=[names[table], *NAMES[1:]]) for seed, table in enumerate(names)}
+    found = (
+        LPMClassifier()
+        .fit(*({table: own[part] for table, own in drawn.items()} for part in (0, 1)))
+        .matches()
+    )
+    differ = found["column"] != found["other_column"]
+    assert differ.sum() == 2 and found["reason"][differ].str.startswith("similar names").all()
+    assert found["reason"][~differ].str.startswith("equal names").all()
+
+
+def test_a_table_with_many_reversed_columns_is_named():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(np.clip(np.round(3 + rng.normal(size=(600, 1)) + rng.normal(size=(600, 10))), 1, 5))
+    north, south = rows[:300].add_prefix("q"), rows[300:].add_prefix("q")
+    south.iloc[:, :4] = 6 - south.iloc[:, :4]
+    with pytest.warns(UserWarning, match="In table 'south', 'q0', 'q1', 'q2', 'q3' run against"):
+        LPMClassifier().fit({"north": north, "south": south}, {"north": north.sum(axis=1) > 30})
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_set_output_gives_a_frame_for_each_table(library):
+    (a, y), b = clinic(0), clinic(1, rows=40)[0].set_axis(range(100, 140))
+    X, clf = {"a": a, "b": b}, LPMClassifier(latent_dim=2)
+    plain = clf.fit_transform(X, {"a": y})
+    clf.set_output(transform=library)
+    for framed in (clf.transform(X), clf.fit_transform(X, {"a": y})):
+        assert list(framed["b"].columns) == ["factor_0", "factor_1"]
+        assert all(np.allclose(framed[name].to_numpy(), plain[name]) for name in X)
+        assert library == "polars" or framed["b"].index.equals(b.index)

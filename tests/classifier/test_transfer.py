@@ -126,7 +126,8 @@ def test_one_table_with_many_classes_and_a_class_of_one_row():
 def test_the_refits_weigh_the_classes_as_the_fit_does():
     rows, codes = table(7, 90, 90, n_classes=3, width=4)
     names = np.array(["mild", "none", "severe"])[codes.astype(int)]
-    X, y = {"a": rows, "b": rows[codes < 2]}, {"a": names, "b": names[codes < 2]}
+    others = table(8, 90, 90, n_classes=3, width=4)[0]
+    X, y = {"a": rows, "b": others[codes < 2]}, {"a": names, "b": names[codes < 2]}
 
     def confidence(class_weight):
         clf = LPMClassifier(latent_dim=1, class_weight=class_weight).fit(X, y)
@@ -135,11 +136,12 @@ def test_the_refits_weigh_the_classes_as_the_fit_does():
     assert confidence({"severe": 10}) > confidence(None) + 0.15
 
 
-def visits(n_people=40, repeats=5):
-    """People whose label is random, each with the same readings at every visit."""
+def visits(n_people=40, repeats=5, noise=0.4):
+    """People whose label is random, each with like readings at every visit."""
     generator, people = np.random.default_rng(0), np.repeat(np.arange(n_people), repeats)
     rows = pd.DataFrame(generator.normal(size=(n_people, 60))[people]).add_prefix("x")
-    return rows, (generator.permutation(n_people) % 2)[people], people
+    labels = (generator.permutation(n_people) % 2)[people]
+    return rows + noise * generator.normal(size=rows.shape), labels, people
 
 
 def grouped_report(clf, X, y, groups):
@@ -154,6 +156,17 @@ def test_random_labels_of_repeated_people_are_not_learned():
     stacked = rows.assign(site=np.where(np.arange(len(rows)) % 5 < 2, "north", "south"))
     table = grouped_report(LPMClassifier(latent_dim=2, domain="site"), stacked, labels, list(people))
     assert table[aucs].max(axis=None) < 0.75
+
+
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_copies_of_a_row_stay_in_one_fold_unasked(noise):
+    rows, labels, _ = visits(repeats=3, noise=noise)
+    assert (
+        grouped_report(LPMClassifier(latent_dim=2), rows, labels, None).filter(like="auc").max(axis=None)
+        < 0.75
+    )
+    X, y = {"a": rows[::3], "b": rows[1::3].iloc[:, 5:]}, {"a": labels[::3], "b": labels[1::3]}
+    assert grouped_report(LPMClassifier(latent_dim=2), X, y, None)["auc_joint"].max() < 0.75
 
 
 def test_a_persons_label_in_another_table_is_hidden_too():

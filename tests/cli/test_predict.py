@@ -75,7 +75,7 @@ def test_an_absent_column_has_to_be_allowed(predict, tables):
 def test_unseen_categories_and_stray_words(predict, tables):
     a = tables["a"][:5]
     unseen = predict(a.assign(town="Graz"))
-    assert "line 2, column 'town': 'Graz' is not one of" in unseen.warnings
+    assert "'town' of table 'a' has 'Graz' in row 2, which is not one of" in unseen.warnings
     assert unseen.out == predict(a.assign(town=None)).out
     assert "line 2, column 'age': 'old' is not a number" in predict(a.assign(age="old")).error
     blank = a[:1].assign(**dict.fromkeys(["age", "radius", "Größe", "town"], "?"))
@@ -199,7 +199,7 @@ def test_blocks_give_the_same_rows_and_each_warning_once(predict, tables, small_
     small_blocks()
     blocks = predict(a, **writing)
     pd.testing.assert_frame_equal(blocks.frame, whole.frame, atol=1e-7)
-    assert blocks.err == whole.err and "line 12, column 'town'" in whole.err and "3 such cells" in whole.err
+    assert blocks.err == whole.err and "'Graz' in row 12" in whole.err and "3 such cells" in whole.err
 
 
 def test_a_later_block_settles_what_the_first_leaves_in_doubt(predict, tables, small_blocks):

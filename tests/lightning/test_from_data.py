@@ -150,3 +150,17 @@ def test_the_rate_reaches_the_optimiser():
     with pytest.warns(UserWarning, match="Raise max_epochs"):
         runner = run(LitLPM.from_data(data, mode="gradient", lr=0.007), data=data, max_epochs=1)
     assert runner.optimizers[0].param_groups[0]["lr"] == 0.007
+
+
+def test_a_forms_columns_are_read_and_checked_as_by_the_classifier():
+    north = FRAMES["north"]
+    scale = pd.cut(north["age"], 4, labels=["young", "adult", "older", "old"])
+    form = north[["dose"]].assign(
+        age=scale, box=np.where(north["pulse"] > north["pulse"].median(), 1, np.nan)
+    )
+    X, y = {"north": form.assign(serial=np.arange(len(form)))}, {"north": LABELS["north"]}
+    with pytest.warns(UserWarning, match="'serial' looks like an id") as caught:
+        clf, lit = LPMClassifier().fit(X, y), fitted(batch_size=16, X=X, y=y)
+    assert sum("'serial'" in str(warning.message) for warning in caught) == 2
+    assert clf.columns()["kind"].tolist() == ["numeric", "ordinal", "tick", "numeric"]
+    assert_like(clf, lit.model, X)

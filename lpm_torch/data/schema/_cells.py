@@ -25,13 +25,14 @@ from lpm_torch.data._words import (
     is_band,
     without_limit,
 )
+from lpm_torch.data.schema._notations import DAY, NOTATIONS, best_notations
 
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 # "1,5", "1 200", "12%" or "$3": meant as a number, but there is no safe way to read it.
 _LOOSE_NUMBER = re.compile(r"[+\-−]?[$€£]?\s?\d[\d.,' ]*\s?[%$€£]?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
-_DAY = 86_400.0
 _PLURAL = {"numeric": "numbers", "boolean": "true and false", "date": "dates", "duration": "durations"}
+_MOSTLY = 0.9  # the share of a column's different cells that shows its notation, though the rest are in none
 
 
 def family(kind: str) -> str:
@@ -69,14 +70,48 @@ class Cells:
             return "categorical"
         return kind if distinct[kind] >= distinct["word"] or rows[kind] >= rows["word"] else "categorical"
 
-    def numbers(self, kind: str) -> np.ndarray:
-        """The column as float64, with dates and durations in days and NaN for a missing cell."""
+    def notations(self) -> list[str]:
+        """The notation in which the column's text stands for numbers, if any. Two are equally likely."""
+        if self._typed is not None:
+            return []
+        kinds = Counter(kind for kind, _ in self._parsed)
+        cells = zip(self._distinct[1], self._parsed, strict=True)
+        words = [fold(value) for value, (kind, _) in cells if kind in ("word", "loose")]
+        words = [word for word in words if word not in MISSING_NUMBER and word not in SHEET_ERRORS]
+        names, read = best_notations(words)
+        if not names:
+            return []
+        kind = NOTATIONS[names[0]].kind
+        fitting = read.sum() + kinds[kind]
+        distinct = len(words) + sum(kinds[own] for own in _PLURAL)
+        if distinct > FEW_CATEGORIES:
+            return names if fitting >= _MOSTLY * distinct else []
+        # A few pairs that recur, such as 20/40, are the steps of a scale.
+        scale = kind == "pair" and 2 * distinct <= np.count_nonzero(self._distinct[0] >= 0)
+        return names if fitting == distinct > 1 and not scale else []
+
+    def order(self) -> list[str]:
+        """The categories from lowest to highest if the dtype declares an order, and otherwise none."""
+        dtype = self.values.dtype
+        if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+            declared = dtype.categories.tolist()
+        elif _is_arrow_dictionary(dtype) and dtype.pyarrow_dtype.ordered:
+            declared = self.values.__arrow_array__().combine_chunks().dictionary.to_pylist()
+        else:
+            return []
+        return [text for text in dict.fromkeys(map(spell, declared)) if text not in BLANK]
+
+    def numbers(self, kind: str, notation: str | None = None) -> np.ndarray:
+        """The column as float64, with dates and durations in days and NaN for a missing cell.
+
+        The shape is ``(rows, 2)`` for pairs, and otherwise ``(rows, 1)``.
+        """
         typed = self._typed is not None and family(self._typed) == family(kind)
-        numbers = self._typed_numbers() if typed else self._parsed_numbers(kind)
+        numbers = self._typed_numbers()[:, None] if typed else self._parsed_numbers(kind, notation or kind)
         if np.isinf(numbers).any():
             raise ValueError(
-                f"{self.where} is infinite in row {self.index[np.isinf(numbers).argmax()]}. Replace the cell "
-                "with a finite number, or with NaN to mark it as missing."
+                f"{self.where} is infinite in row {self.index[np.isinf(numbers).any(axis=1).argmax()]}. Replace "
+                "the cell with a finite number, or with NaN to mark it as missing."
             )
         return numbers
 
@@ -86,7 +121,7 @@ class Cells:
         A blank such as "?" is a missing cell, unless it is among the ``known`` categories of a saved model.
         """
         codes, values = self._distinct
-        texts = [_text(value) for value in values]
+        texts = [spell(value) for value in values]
         categories = sorted(set(texts) - BLANK.difference(known))
         position = {category: index for index, category in enumerate(categories)}
         return np.array([position.get(text, -1) for text in texts] + [-1])[codes], categories
@@ -107,25 +142,34 @@ class Cells:
         if self._typed == "date":
             values = pd.to_datetime(values, utc=True) - pd.Timestamp("1970-01-01", tz="UTC").as_unit("s")
         if self._typed in ("date", "duration"):
-            values = pd.TimedeltaIndex(values).total_seconds() / _DAY
+            values = pd.TimedeltaIndex(values).total_seconds() / DAY
         return values.to_numpy(dtype=np.float64, na_value=np.nan)
 
-    def _parsed_numbers(self, kind: str) -> np.ndarray:
+    def _parsed_numbers(self, kind: str, notation: str) -> np.ndarray:
         codes, values = self._distinct
-        numbers = [
-            number if own == "blank" or family(own) == family(kind) else _word_among(kind, value)
-            for value, (own, number) in zip(values, self._parsed, strict=True)
-        ]
-        if None in numbers:
-            stray = np.array([number is None for number in numbers] + [False])[codes]
+        width = 2 if kind == "pair" else 1
+        numbers = np.full((len(values) + 1, width), np.nan)
+        unread = np.zeros(len(values) + 1, bool)
+        for index, (value, (own, number)) in enumerate(zip(values, self._parsed, strict=True)):
+            reading: Any = (
+                number if own == "blank" or family(own) == family(kind) else _word_among(kind, value)
+            )
+            if reading is None and notation in NOTATIONS:
+                reading = NOTATIONS[notation].read(fold(value))
+            if reading is None:
+                unread[index] = True
+            else:
+                numbers[index] = reading
+        if unread.any():
+            stray = unread[codes]
             row = int(stray.argmax())
             others = f" ({stray.sum()} rows are like it)" if stray.sum() > 1 else ""
             raise ValueError(
-                f"{self.where} holds {_PLURAL[kind]}, but row {self.index[row]} has "
-                f"{_text(values[codes[row]])!r}{others}. Correct the cell, or empty it (NaN) if the value is "
+                f"{self.where} holds {_PLURAL.get(kind, 'pairs of numbers')}, but row {self.index[row]} has "
+                f"{spell(values[codes[row]])!r}{others}. Correct the cell, or empty it (NaN) if the value is "
                 "missing. If the column holds categories, give it the category dtype before fitting."
             )
-        return np.array([*numbers, np.nan])[codes]
+        return numbers[codes]
 
     @cached_property
     def _distinct(self) -> tuple[np.ndarray, list[Any]]:
@@ -162,7 +206,7 @@ def write_cells(numbers: np.ndarray, kind: str, like: pd.Series | None) -> pd.Se
     if kind == "duration":
         return pd.to_timedelta(cells, unit="D")
     if kind == "date":
-        dates = pd.to_datetime((cells * _DAY).round(), unit="s", utc=True)
+        dates = pd.to_datetime((cells * DAY).round(), unit="s", utc=True)
         return dates.dt.tz_convert(None if like is None else getattr(like.dtype, "tz", None))
     return cells
 
@@ -178,7 +222,7 @@ def _kind_of_dtype(dtype: Any) -> str | None:
         return "boolean" if dtype.kind == "b" else "numeric"
     if isinstance(dtype, pd.StringDtype):
         return None
-    if isinstance(dtype, pd.CategoricalDtype):
+    if isinstance(dtype, pd.CategoricalDtype) or _is_arrow_dictionary(dtype):
         return "categorical"
     if types.is_bool_dtype(dtype):
         return "boolean"
@@ -187,6 +231,10 @@ def _kind_of_dtype(dtype: Any) -> str | None:
     if isinstance(dtype, np.dtype | pd.DatetimeTZDtype):
         return {"M": "date", "m": "duration"}.get(dtype.kind)
     return None
+
+
+def _is_arrow_dictionary(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and hasattr(dtype.pyarrow_dtype, "ordered")
 
 
 def _word_among(kind: str, value: Any) -> float | None:
@@ -198,7 +246,7 @@ def _word_among(kind: str, value: Any) -> float | None:
     return float(limit) if kind == "numeric" and limit != word and _NUMBER.fullmatch(limit) else None
 
 
-def _text(value: Any) -> str:
+def spell(value: Any) -> str:
     """Spell a category, so that 2, 2.0 and "2" are one and the same."""
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
@@ -210,22 +258,22 @@ def _text(value: Any) -> str:
 def _parse(value: Any, where: str) -> tuple[str, float]:
     """Return what one cell is, and its number if it has one."""
     if isinstance(value, str | bytes):
-        return _parse_text(_text(value))
+        return _parse_text(spell(value))
     if isinstance(value, Enum | pd.Interval):
         return "word", math.nan
     if isinstance(value, bool | np.bool_):
         return "boolean", float(value)
     if isinstance(value, datetime.time):
         value = value.replace(tzinfo=None).isoformat()
-        return "duration", pd.Timedelta(value).total_seconds() / _DAY
+        return "duration", pd.Timedelta(value).total_seconds() / DAY
     if isinstance(value, datetime.timedelta | np.timedelta64):
-        return "duration", pd.Timedelta(value).total_seconds() / _DAY
+        return "duration", pd.Timedelta(value).total_seconds() / DAY
     if isinstance(value, Real | Decimal):
         return "numeric", float(value)
     if isinstance(value, pd.Period):
         value = value.to_timestamp()
     if isinstance(value, datetime.date | np.datetime64):
-        return "date", pd.Timestamp(value).timestamp() / _DAY
+        return "date", pd.Timestamp(value).timestamp() / DAY
     if isinstance(value, complex | np.complexfloating):
         raise ValueError(f"Complex data not supported. {where} needs its real and imaginary parts split.")
     raise TypeError(
@@ -243,7 +291,7 @@ def _parse_text(text: str) -> tuple[str, float]:
         return "boolean", float(text.lower() == "true")
     if _ISO_DATE.fullmatch(text):
         try:
-            return "date", pd.Timestamp(text).timestamp() / _DAY
+            return "date", pd.Timestamp(text).timestamp() / DAY
         except ValueError:
             return "word", math.nan
     return "loose" if _LOOSE_NUMBER.fullmatch(text) else "word", math.nan

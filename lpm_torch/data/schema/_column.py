@@ -1,6 +1,6 @@
 """One column of a user's table: what it holds, and the numeric columns that it becomes."""
 
-import warnings
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,19 +8,35 @@ import pandas as pd
 
 from lpm_torch._checks import listing
 from lpm_torch.data._frames import Header
+from lpm_torch.data._words import MISSING_NUMBER, NO, YES, ColumnWarning, fold, respellings
 from lpm_torch.data.schema._cells import Cells, write_cells
+
+_SUFFIXES = {"date": [" (date)"], "duration": [" (duration)"], "ordinal": [" (ordered)"]}
+_SUFFIXES |= {"pair": [" (1)", " (2)"], "ignored": []}
+_UNTICKED = NO | MISSING_NUMBER | {"0"}
+_TICKED = YES | {"1", "x"}
 
 
 @dataclass
 class Column:
-    """One input column. A categorical one becomes indicators, which are tied one by one by their names."""
+    """One input column. A categorical one becomes indicators, which are tied one by one by their names.
+
+    A checkpoint may lack any field that has a default, so each default is how such a checkpoint was fitted.
+    """
 
     header: Header
     kind: str = "numeric"
     missing: float | None = None
-    categories: list[str] = field(default_factory=list)
+    categories: list[str] = field(default_factory=list)  # in order if ordinal; of a tick box, its mark
     shared: str | None = None  # the name under which it is tied, if it is offered for tying
-    usual: list[float | None] | None = None  # its entry of Ranges, by which new rows are checked
+    usual: list[float | None] | None = (
+        None  # the Ranges of each encoded column, by which new rows are checked
+    )
+    steps: list[float] | None = None  # its entry of Steps, likewise
+    sparse: bool = False  # whether its table is one of counts, pixels or the like, with many zeros
+    notation: str | None = None  # a key of NOTATIONS, if its numbers came as such text
+    respell: bool = False  # whether "Y" and "Yes" are read as the category "yes"
+    rare: float = 0.0  # the share of the fit's values that were in categories too rare to keep
 
     @property
     def indicated(self) -> list[str]:
@@ -33,23 +49,27 @@ class Column:
     @property
     def suffixes(self) -> list[str]:
         """What each of its encoded columns adds to its name, so that only like is tied with like."""
-        if self.kind == "categorical":
+        if self.kind in ("categorical", "tick"):
             return [f"={category}" for category in self.indicated]
-        if self.kind in ("date", "duration"):
-            return [f" ({self.kind})"]
-        return [] if self.kind == "ignored" else [""]
+        return _SUFFIXES.get(self.kind, [""])
 
-    def encode(self, cells: Cells) -> np.ndarray:
-        """The encoded columns, with NaN in all of them for a missing cell."""
-        if self.kind != "categorical":
-            return cells.numbers(self.kind)[:, None]
+    def encode(self, cells: Cells, domain: str) -> np.ndarray:
+        """The encoded columns, with NaN in all of them for a missing cell. Unseen categories get a warning."""
+        if not self.categories:
+            return cells.numbers(self.kind, self.notation)
         codes, found = cells.categories(self.categories)
-        self._check_spelling(cells, found)
-        indicated, known = self.indicated, set(self.categories)
-        patterns = np.full((len(found) + 1, len(indicated)), np.nan)
-        for row, category in enumerate(found):
-            if category in known:
-                patterns[row] = [category == other for other in indicated]
+        known = self._known(cells, found)
+        if len(known) < len(found):
+            self._warn_of_unseen(cells, domain, codes, found, known)
+        patterns = np.full((len(found) + 1, len(self.suffixes)), np.nan)
+        if self.kind == "tick":
+            patterns[-1] = 0
+        indicated = self.indicated
+        for row, word in enumerate(found):
+            if word in known and self.kind == "ordinal":
+                patterns[row] = self.categories.index(known[word])
+            elif word in known:
+                patterns[row] = [known[word] == category for category in indicated]
         return patterns[codes]
 
     def fill(
@@ -59,7 +79,12 @@ class Column:
 
         ``cells`` is numbered from 0, or is None if the column is absent.
         """
-        if self.kind != "categorical":
+        if self.kind == "pair":
+            return self._fill_pairs(cells, mean, std, where)
+        if self.kind == "tick":  # an empty cell is an answer, so only an absent column is filled
+            ticks = pd.Series(self.categories * len(mean), dtype=object).where(mean[:, 0] >= 0.5)
+            return ticks if cells is None else cells, np.clip(np.minimum(mean, 1 - mean)[:, 0], 0, 1)
+        if not self.categories:
             doubt = std[:, 0]
             if self.kind == "boolean":
                 doubt = np.clip(np.minimum(mean[:, 0], 1 - mean[:, 0]), 0, 1)
@@ -70,7 +95,9 @@ class Column:
                 filled = pd.concat([cells.dropna(), filled[cells.isna()]]).sort_index()
             return filled, doubt
         names, chance = self.categories, np.clip(mean, 0, 1)
-        if len(names) == 2:
+        if self.kind == "ordinal":
+            chance = _chance_of_steps(mean, std, len(names))
+        elif len(names) == 2:
             chance = np.column_stack([1 - chance, chance])
         best = chance.argmax(axis=1)
         doubt = 1 - chance.max(axis=1) / np.maximum(chance.sum(axis=1), 1e-12)
@@ -90,21 +117,50 @@ class Column:
             filled = filled.astype(cells.cat.add_categories(new).dtype)
         return filled.infer_objects(), np.where(codes < 0, doubt, 0.0)
 
-    def _check_spelling(self, cells: Cells, found: list[str]) -> None:
-        """Unseen categories are missing cells, but not silently where they are plainly a slip."""
-        unseen = sorted(set(found) - set(self.categories))
-        if not unseen:
-            return
-        if cells.values.dtype.kind in "fiub" and not any(name[-1].isdigit() for name in self.categories):
+    def _fill_pairs(
+        self, cells: pd.Series | None, mean: np.ndarray, std: np.ndarray, where: str
+    ) -> tuple[pd.Series, np.ndarray]:
+        filled = pd.Series([f"{first:.4g}/{second:.4g}" for first, second in mean.tolist()], dtype=object)
+        if cells is not None:
+            gaps = np.isnan(Cells.of(cells, where).numbers("pair")[:, 0])
+            filled = filled.where(gaps, cells.astype(object))
+        return filled, std.max(axis=1)
+
+    def _known(self, cells: Cells, found: list[str]) -> dict[str, str]:
+        """The category of each of the words ``found`` that has one. That of an unticked box is empty."""
+        if self.kind == "tick":
+            ticked = _TICKED | {fold(self.categories[0])}
+            unticked = {word: "" for word in found if fold(word) in _UNTICKED}
+            return unticked | {word: self.categories[0] for word in found if fold(word) in ticked}
+        known = {word: word for word in set(found).intersection(self.categories)}
+        unseen = [word for word in found if word not in known]
+        if unseen and self.respell:
+            known |= respellings(unseen, self.categories)
+        numbers = len(known) < len(found) and cells.values.dtype.kind in "fiub"
+        if numbers and not any(name[-1].isdigit() for name in self.categories):
             raise ValueError(
                 f"{cells.where} was fitted on the categories {listing(self.categories)}, but now holds "
                 f"{listing(unseen, 3)}. Pass the categories as they were spelled in fit."
             )
-        folded = {category.casefold(): category for category in self.categories}
-        slips = [category for category in unseen if category.casefold() in folded]
-        if slips:
-            warnings.warn(
-                f"{cells.where} has {slips[0]!r}, but was fitted on {folded[slips[0].casefold()]!r}. Letter case "
-                "matters, so those cells count as missing. Spell the categories as in fit.",
-                stacklevel=2,
-            )
+        return known
+
+    def _warn_of_unseen(
+        self, cells: Cells, domain: str, codes: np.ndarray, found: list[str], known: dict[str, str]
+    ) -> None:
+        unseen = np.array([word not in known for word in found] + [False])[codes]
+        count, row = int(unseen.sum()), int(unseen.argmax())
+        expected = self.rare * np.count_nonzero(codes >= 0)
+        if expected and count <= 1 + expected + 4 * math.sqrt(expected):
+            return
+        finding = (
+            f"{cells.where} has {found[codes[row]]!r} in row {cells.index[row]}, which is not one of the "
+            f"fit's categories ({listing(self.categories, 4)}), and counts as missing."
+        )
+        remedy = "If it is one of them, spell it as in the fit."
+        ColumnWarning(finding, remedy, "unseen", domain, self.header, cells=count).give()
+
+
+def _chance_of_steps(mean: np.ndarray, std: np.ndarray, count: int) -> np.ndarray:
+    """``(rows, count)``: about how likely each step of a scale is, for a normal guess at the position on it."""
+    squares = ((np.arange(count) - mean) / np.maximum(std, 1e-6)) ** 2
+    return np.exp((squares.min(axis=1, keepdims=True) - squares) / 2)

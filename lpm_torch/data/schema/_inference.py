@@ -1,6 +1,5 @@
 """Learning from the cells of some tables what each of their columns holds."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -11,14 +10,17 @@ import pandas as pd
 from lpm_torch._checks import listing
 from lpm_torch.data._frames import Header
 from lpm_torch.data._tables import RawTable, Stream, head_of
-from lpm_torch.data._words import FEW_CATEGORIES
-from lpm_torch.data.schema._cells import Cells, arrays_of, is_plain
+from lpm_torch.data._words import FEW_CATEGORIES, ColumnWarning, can_be_tick, fold
+from lpm_torch.data.schema._borrowing import settle_columns
+from lpm_torch.data.schema._cells import Cells, arrays_of, is_plain, spell
 from lpm_torch.data.schema._column import Column
 from lpm_torch.data.schema._measure import Sample, measure, stride_of
+from lpm_torch.data.schema._notations import NOTATIONS
 from lpm_torch.data.schema._schema import Schema
-from lpm_torch.data.schema._sharing import check_tie, share_columns
+from lpm_torch.data.schema._sharing import check_tie, share_columns, warn_of_disagreement
 
 MAX_CATEGORIES = 64
+_GLANCE = 64  # rows, in which most columns already vary
 
 
 def learn_schemas(
@@ -45,8 +47,11 @@ def learn_schemas(
                 f"Table {domain!r} has no usable column: each is empty, or is text that hardly repeats. "
                 "Add a column of measurements or leave the table out."
             )
+    new, earlier = list(schemas.values()), list(known)
     if tie is not False:
-        share_columns(list(schemas.values()), mapping, list(known))
+        share_columns(new, mapping, earlier)
+    settle_columns(new, earlier)
+    warn_of_disagreement(new, earlier)
     return schemas
 
 
@@ -79,46 +84,92 @@ def _frame_columns(domain: str, frame: pd.DataFrame) -> tuple[list[Column], Samp
     stride, columns, measured, samples = stride_of(*frame.shape), [], [], []
     for header, values in zip(frame.columns.tolist(), arrays_of(frame), strict=True):
         cells = Cells(values, frame.index, f"Column {header!r} of table {domain!r}")
-        kind = cells.kind()
-        if kind == "categorical":
-            columns.append(_categorical(header, cells))
+        column = _typed(domain, header, cells)
+        columns.append(column)
+        if column.kind == "categorical":
+            _learn_categories(domain, column, cells)
             continue
-        numbers = values if is_plain(values.dtype) else cells.numbers(kind)  # a long column is not converted
-        empty = numbers[0] != numbers[0] and np.isnan(numbers).all()
-        columns.append(Column(header, "ignored" if empty else kind))
-        measured.append(columns[-1])
-        samples.append(numbers[::stride])
+        # A long column of plain numbers is not converted.
+        for numbers in [values] if is_plain(values.dtype) else cells.numbers(column.kind, column.notation).T:
+            _note_lack_of_values(column, numbers)
+            measured.append(column)
+            samples.append(numbers[::stride])
     index = frame.index[::stride] if stride > 1 else frame.index
     rows = np.array(samples, dtype=np.float64).reshape(len(measured), len(index)).T
     return columns, Sample(domain, measured, rows, index)
 
 
-def _categorical(header: Header, cells: Cells) -> Column:
+def _typed(domain: str, header: Header, cells: Cells) -> Column:
+    notations = cells.notations()
+    if len(notations) == 1:
+        return Column(header, NOTATIONS[notations[0]].kind, notation=notations[0])
+    if notations:
+        finding = (
+            f"{cells.where} looks like dates, but does not show whether the day or the month comes first."
+        )
+        remedy = "It is read as text until you write the dates as in 2024-01-31."
+        ColumnWarning(finding, remedy, "dates", domain, header).give()
+    return Column(header, cells.kind())
+
+
+def _note_lack_of_values(column: Column, numbers: np.ndarray) -> None:
+    """Ignore an empty column. Give one of gaps and a single number that as a category: it may be a tick box."""
+    start = numbers[:_GLANCE]
+    if numbers.dtype.kind != "f" or np.fmin.reduce(start) < np.fmax.reduce(start):
+        return
+    values = numbers[~np.isnan(numbers)]
+    if not len(values):
+        column.kind = "ignored"
+    elif (
+        column.kind in ("numeric", "boolean") and len(values) < len(numbers) and values.min() == values.max()
+    ):
+        mark = float(values[0])
+        column.categories = [spell(mark)] if can_be_tick(mark, len(values)) else []
+
+
+def _learn_categories(domain: str, column: Column, cells: Cells) -> None:
     codes, categories = cells.categories()
-    kept = _kept_categories(codes, categories, cells.where)
-    return Column(
-        header, "categorical" if kept else "ignored", np.count_nonzero(codes < 0) / len(codes), kept
-    )
+    column.missing, column.respell = np.count_nonzero(codes < 0) / len(codes), True
+    if categories and len(order := cells.order()) > 2:
+        column.kind, column.categories = "ordinal", order
+        return
+    column.categories = categories
+    if len(categories) > FEW_CATEGORIES:
+        _keep_common(domain, column, codes, cells.where)
+    if not column.categories:
+        column.kind = "ignored"
+    elif not isinstance(cells.values, pd.Categorical):  # which lists its categories on purpose
+        _warn_of_twins(domain, column, cells.where)
 
 
-def _kept_categories(codes: np.ndarray, categories: list[str], where: str) -> list[str]:
-    if len(categories) <= FEW_CATEGORIES:  # beyond, only those that occur twice are kept
-        return categories
-    counts = Counter(dict(zip(categories, np.bincount(codes[codes >= 0]).tolist(), strict=True)))
+def _keep_common(domain: str, column: Column, codes: np.ndarray, where: str) -> None:
+    """Of many categories keep those that occur twice, or none if those are few."""
+    counts = Counter(dict(zip(column.categories, np.bincount(codes[codes >= 0]).tolist(), strict=True)))
     kept = Counter({category: count for category, count in counts.most_common(MAX_CATEGORIES) if count > 1})
-    lost = 1 - kept.total() / counts.total()
-    if lost > 0.8:
-        warnings.warn(
+    column.rare = 1 - kept.total() / counts.total()
+    if column.rare > 0.8:
+        finding = (
             f"{where} is ignored: it has {len(counts)} different texts in {counts.total()} cells, such as "
-            f"{categories[0]!r}, like an id or free text. Drop it, or convert it to numbers, dates or "
-            "fewer categories.",
-            stacklevel=2,
+            f"{column.categories[0]!r}, like an id or free text."
         )
-        return []
-    if lost > 0.05:
-        warnings.warn(
+        remedy = "Drop it, or convert it to numbers, dates or fewer categories."
+        ColumnWarning(finding, remedy, "text", domain, column.header).give()
+        kept.clear()
+    elif column.rare > 0.05:
+        finding = (
             f"{where} has {len(counts)} categories. The {len(kept)} commonest are kept, and the other "
-            f"{lost:.0%} of its cells count as missing. Group the rare categories to make use of them.",
-            stacklevel=2,
+            f"{column.rare:.0%} of its cells count as missing."
         )
-    return sorted(kept)
+        remedy = "Group the rare categories to make use of them."
+        ColumnWarning(finding, remedy, "rare", domain, column.header).give()
+    column.categories = sorted(kept)
+
+
+def _warn_of_twins(domain: str, column: Column, where: str) -> None:
+    first: dict[str, str] = {}
+    for category in column.categories:
+        if (twin := first.setdefault(fold(category), category)) != category:
+            finding = f"{where} has {twin!r} and {category!r}, which count as two categories."
+            remedy = "If they are one, spell them alike. If not, give the column the category dtype."
+            ColumnWarning(finding, remedy, "twins", domain, column.header).give()
+            return

@@ -13,9 +13,11 @@ from lpm_torch.data.schema._ranges import (
     SAMPLED_CELLS,
     SAMPLED_ROWS,
     Ranges,
+    is_sparse,
     learn_ranges,
     odd_cells,
 )
+from lpm_torch.data.schema._steps import learn_steps
 from lpm_torch.data.schema._warnings import warn_of_oddities
 
 _CELLS_OF_LARGE = 1 << 18  # how much is read of a table that is too large to look at whole
@@ -25,7 +27,7 @@ class Sample(NamedTuple):
     """The cells of a table's ``columns`` as numbers, in all its rows or in evenly spaced ones."""
 
     domain: str
-    columns: list[Column]
+    columns: list[Column]  # a pair comes twice
     rows: np.ndarray
     names: pd.Index | range  # of the rows
 
@@ -36,27 +38,31 @@ def stride_of(rows: int, width: int) -> int:
 
 
 def measure(samples: Iterable[Sample]) -> None:
-    """Fill in each column's ``missing`` and ``usual``, and warn of the cells that are far from the usual."""
+    """Fill in each column's ``missing``, ``usual`` and ``steps``, and warn of the cells that are far from the usual."""
     for batch in _batches(samples):
         rows = _side_by_side(batch)
-        ranges, start = learn_ranges(rows), 0
-        oddities = list(odd_cells(rows, ranges))
+        sparse = np.concatenate([np.full(len(one.columns), is_sparse(one.rows)) for one in batch])
+        ranges, start = learn_ranges(rows, sparse), 0
+        oddities = list(odd_cells(rows, ranges, sparse))
+        steps = np.transpose(learn_steps(rows))
         for domain, columns, own_rows, names in batch:
             stop = start + len(columns)
             own = ranges.of(slice(start, stop))
-            _note(columns, own_rows, own)
+            _note(columns, own_rows, own, steps[start:stop], bool(sparse[start]))
             odd = [one._replace(column=one.column - start) for one in oddities if start <= one.column < stop]
             warn_of_oddities(domain, columns, names, own, odd, fitting=True)
             start = stop
 
 
-def _note(columns: list[Column], rows: np.ndarray, ranges: Ranges) -> None:
+def _note(columns: list[Column], rows: np.ndarray, ranges: Ranges, steps: np.ndarray, sparse: bool) -> None:
     gaps, figures = np.isnan(rows).sum(axis=0).tolist(), np.transpose(ranges).tolist()
-    for column, count, usual in zip(columns, gaps, figures, strict=True):
-        column.missing = count / len(rows)
+    for column, count, usual, ends in zip(columns, gaps, figures, steps.tolist(), strict=True):
+        column.missing, column.sparse = count / len(rows), sparse
         # New rows have later dates as a matter of course, so those are not checked.
-        if column.kind in ("numeric", "duration") and not math.isnan(usual[0]):
-            column.usual = [None if math.isnan(figure) else figure for figure in usual]
+        if column.kind == "pair" or (column.kind in ("numeric", "duration") and not math.isnan(usual[0])):
+            column.usual = [*(column.usual or ()), *(None if math.isnan(one) else one for one in usual)]
+        if column.kind in ("numeric", "boolean") and not math.isnan(ends[0]):
+            column.steps = ends
 
 
 def _batches(samples: Iterable[Sample]) -> Iterator[list[Sample]]:

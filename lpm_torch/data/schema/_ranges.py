@@ -16,8 +16,11 @@ ALL_SCANNED = 1 << 22  # every cell is looked at up to here, which takes a few m
 _SCANNED_CELLS = 1 << 18  # of a larger table, in evenly spaced runs of rows
 _RUNS = 8
 _WILD = 5.0  # widths of the range
+_JUMP = 2.5  # a wild cell is so many times as far out as the next cell, or it is only the end of a long tail
+_SPARSE_COLUMNS = 20  # so many columns that are mostly 0 make a table one of counts, pixels or the like
 _UNITS_RATIO = (1.9, 6.0)  # the change in size that counts, for the narrowest columns and for the widest
 
+_LONG = 500  # a code below this is also a count or a pixel
 _LONG_CODES = [10**digits - less for digits in range(2, 10) for less in (1, 2, 3)]  # 99, 98, 97, 999, ...
 _LONG_CODES += [int(digit * length) for digit in "678" for length in (2, 3, 4, 5)] + [
     99.9,
@@ -51,7 +54,10 @@ class Ranges(NamedTuple):
 
 
 class Oddity(NamedTuple):
-    """A column with odd cells: a likely ``"code"`` for a gap, a ``"wild"`` value, or all in other ``"units"``."""
+    """A column with odd cells: a likely ``"code"`` for a gap, a ``"wild"`` value, or all in other ``"units"``.
+
+    A flag or a short scale is ``"recoded"`` if it goes beyond its ends, and ``"shifted"`` if it lacks its usual value.
+    """
 
     column: int
     kind: str
@@ -59,42 +65,65 @@ class Oddity(NamedTuple):
     value: float  # the commonest code, the first wild value, or the median in other units
 
 
-def learn_ranges(rows: np.ndarray) -> Ranges:
-    """The ranges of a table's columns, from a sample of its rows and without their likely codes."""
-    values = _without_codes(_sample(rows))
+def is_sparse(rows: np.ndarray) -> bool:
+    """Whether a table has many columns that are mostly 0 and are no flags. Its zeros and small numbers are no codes."""
+    if rows.shape[1] < _SPARSE_COLUMNS:
+        return False
+    values = sample_of(rows, most=200)
+    mostly_zero = 2 * np.count_nonzero(values == 0, axis=1) >= values.shape[1]
+    graded = ((values > 0) & (values != 1)).any(axis=1)
+    return int((mostly_zero & graded).sum()) >= _SPARSE_COLUMNS
+
+
+def learn_ranges(rows: np.ndarray, sparse: np.ndarray) -> Ranges:
+    """The ranges of some columns, from a sample of their rows and without their likely codes.
+
+    ``sparse`` masks the columns of the tables that are so.
+    """
+    values = _without_codes(sample_of(rows), sparse)
     count = np.count_nonzero(values == values, axis=1)
     trimmed = np.maximum(count // 20, 2)
     low, high = ((_at(values, rank) + _at(values, rank + 1)) / 2 for rank in (trimmed, count - 2 - trimmed))
     with np.errstate(all="ignore"):
         centre = np.nansum(np.clip(values, low[:, None], high[:, None]), axis=1) / count
         size = _median(np.sort(np.where(values == 0, np.nan, np.abs(values))), FEWEST_VALUES)
-        step = _leading_place(np.where(high > low, high - low, np.abs(high))) / 10
+        step = _leading_place(np.where(high > low, high - low, np.abs(high) / 100)) / 10
         figures = np.array([low, centre, high, size, 1 + (22 / count) ** 2])
         steps = np.array([step, step / 10, step, _leading_place(size) / 10, np.full_like(step, 0.25)])
         figures = np.where(steps > 0, np.round(figures / steps) * steps, figures)
     return Ranges(*np.where((count >= FEWEST_VALUES) & np.isfinite(figures), figures, np.nan))
 
 
-def odd_cells(rows: np.ndarray, ranges: Ranges) -> Iterator[Oddity]:
+def odd_cells(rows: np.ndarray, ranges: Ranges, sparse: np.ndarray) -> Iterator[Oddity]:
     """The columns that hold likely codes for a missing value, or wild values."""
     runs = _scanned(*rows.shape)
     extremes = np.array([_extremes(rows[run]) for run in runs])
     ends = np.array([np.fmin.reduce(extremes[:, 0]), np.fmax.reduce(extremes[:, 1])])
     suspect = (_is_code(ends, ranges) | _is_wild(ends, ranges)).any(axis=0)
+    largest = _WILD * np.nanquantile(ends[1, sparse], 0.95) if sparse.any() else 0.0
     for column in np.flatnonzero(suspect).tolist():
         own = ranges.of(column)
         cells = rows[:, column].astype(np.float64)
         for code in _codes(cells, own):
+            if sparse[column] and 0 <= code < _LONG and np.mean(cells == code) < (0.02 if code else np.inf):
+                continue
             coded = np.flatnonzero(cells == code)
             yield Oddity(column, "code", coded, code)
             cells[coded] = np.nan
-        if len(wild := np.flatnonzero(_is_wild(cells, own))):
+        wild = _wild(cells, own)
+        if sparse[column]:  # a rare word or a pixel at the edge may reach what the other columns do
+            wild = wild[(cells[wild] < 0) | (cells[wild] > largest)]
+        if len(wild):
             yield Oddity(column, "wild", wild, float(cells[wild[0]]))
 
 
-def other_units(rows: np.ndarray, ranges: Ranges) -> Iterator[Oddity]:
-    """The columns whose values lie, as a whole, far from the range or are of another size."""
-    values = _sample(rows, most=200)
+def other_units(rows: np.ndarray, ranges: Ranges, counted: np.ndarray) -> Iterator[Oddity]:
+    """The columns whose values lie, as a whole, far from the range or are of another size.
+
+    ``counted`` masks the columns of a few whole numbers, whose median jumps by chance.
+    """
+    values = sample_of(rows, most=200)
+    ranges = ranges._replace(size=np.where(counted, np.nan, ranges.size))
     suspects = np.flatnonzero(_have_moved(values, ranges))
     if not len(suspects):
         return
@@ -118,23 +147,55 @@ def _have_moved(values: np.ndarray, ranges: Ranges) -> np.ndarray:
         moved = (upper < ranges.low - margin * below) | (
             lower > ranges.high + (margin + 2 / count**2) * above
         )
-        ratio = _median(np.sort(np.where(values == 0, np.nan, np.abs(values))), FEWEST_VALUES) / ranges.size
+        sizes = np.sort(np.where(values == 0, np.nan, np.abs(values)))
+        ratio = _median(sizes, FEWEST_VALUES) / ranges.size
         limit = np.clip(np.where(ranges.low > 0, ranges.high / ranges.low, np.inf) ** 0.75, *_UNITS_RATIO)
         limit **= np.sqrt(ranges.slack)
-        return moved | (ratio > limit) | (ratio < 1 / limit)
+        # Between two clusters of values the median jumps by chance, so the large values must have moved too.
+        top = _at(sizes, 19 * np.count_nonzero(sizes == sizes, axis=1) // 20)
+        at_top = top / np.maximum(np.abs(ranges.low), np.abs(ranges.high))
+        grown, shrunk = (ratio > limit) & (at_top**2 > limit), (ratio < 1 / limit) & (at_top**2 < 1 / limit)
+        return moved | grown | shrunk
 
 
 def _codes(cells: np.ndarray, ranges: Ranges) -> list[float]:
     """One column's likely codes, the commonest first. A value with other values close to it is none."""
     coded = _is_code(cells, ranges)
     codes, counts = np.unique(cells[coded], return_counts=True)
-    found = []
-    for code in codes[np.argsort(-counts, kind="stable")].tolist():
-        clearance = 0.5 * min(abs(code), abs(code - ranges.centre)) if code else 0.3 * ranges.centre
-        counted_from_zero = code == 0 and (cells == 1).any()
-        if not counted_from_zero and not (np.abs(cells[~coded] - code) < clearance).any():
-            found.append(code)
-    return found
+    others = cells[~coded & np.isfinite(cells)]
+    order = np.argsort(-counts, kind="stable")
+    return [
+        code
+        for code, count in zip(codes[order].tolist(), counts[order], strict=True)
+        if _stands_apart(code, count, others, ranges)
+    ]
+
+
+def _stands_apart(code: float, count: int, others: np.ndarray, ranges: Ranges) -> bool:
+    """Whether a customary code that occurs ``count`` times is none of the column's ``others`` values' kind."""
+    clearance = 0.5 * min(abs(code), abs(code - ranges.centre)) if code else 0.3 * ranges.centre
+    if (np.abs(others - code) < clearance).any():
+        return False
+    if code == 0:
+        return not (others == 1).any()  # counted from zero
+    if abs(code) > _LONG or not len(others):
+        return True
+    if code < 0:
+        return bool(ranges.low < 0 or others.min() >= 0 or code < 3 * others.min())
+    # A short code lies above the values. A single one may be the end of their tail, unless they stop sharply.
+    top = others.max()
+    return bool(code > top and (count > 1 or code >= 3 * top or np.count_nonzero(others == top) >= 5))
+
+
+def _wild(cells: np.ndarray, ranges: Ranges) -> np.ndarray:
+    """The rows of one column's wild cells: those far from its range, beyond a stretch that holds no other cell."""
+    far, wild = _is_wild(cells, ranges), np.zeros(len(cells), bool)
+    for distance in (cells - ranges.centre, ranges.centre - cells):
+        outer = np.sort(distance[far & (distance > 0)])
+        inner = np.append(np.max(distance[~far & np.isfinite(cells)], initial=0), outer)[:-1]
+        if (apart := outer > _JUMP * inner).any():
+            wild |= far & (distance >= outer[apart.argmax()])
+    return np.flatnonzero(wild)
 
 
 def _is_wild(cells: np.ndarray, ranges: Ranges) -> np.ndarray:
@@ -166,7 +227,7 @@ def _is_customary(cells: np.ndarray) -> np.ndarray:
     return np.abs(cells - nearest) < 1e-4  # 99.9 is not exact in single precision
 
 
-def _without_codes(values: np.ndarray) -> np.ndarray:
+def _without_codes(values: np.ndarray, sparse: np.ndarray) -> np.ndarray:
     """Each column sorted, with NaN at its end for whatever may be a code, so that many codes cannot hide."""
     values.sort()
     last = np.count_nonzero(values == values, axis=1) - 1
@@ -174,17 +235,22 @@ def _without_codes(values: np.ndarray) -> np.ndarray:
     if coded.any():
         own = values[coded]
         on_scale = (own == -1) & (own == 0).any(axis=1, keepdims=True)
-        values[coded] = np.sort(np.where(_is_customary(own) & ~on_scale, np.nan, own))
+        customary = _is_customary(own) & ~on_scale
+        others, margin = np.where(customary, np.nan, own), 0.05 * np.abs(own)
+        among = (own > np.fmin.reduce(others, axis=1)[:, None] - margin) & (
+            own < np.fmax.reduce(others, axis=1)[:, None] + margin
+        )
+        values[coded] = np.sort(np.where(customary & ~among, np.nan, own))
     # Zeros are left out only below a measurement that keeps well clear of them.
     least = _at(values, np.count_nonzero(values == 0, axis=1))
-    clear = (values[:, 0] == 0) & (least > 0.1 * np.fmax.reduce(values, axis=1))
+    clear = ~sparse & (values[:, 0] == 0) & (least > 0.1 * np.fmax.reduce(values, axis=1))
     if clear.any():
         clear[clear] = np.count_nonzero(np.diff(values[clear]) > 0, axis=1) > FEWEST_VALUES
         values[clear] = np.sort(np.where(values[clear] == 0, np.nan, values[clear]))
     return values
 
 
-def _sample(rows: np.ndarray, most: int = SAMPLED_ROWS) -> np.ndarray:
+def sample_of(rows: np.ndarray, most: int = SAMPLED_ROWS) -> np.ndarray:
     """A copy of evenly spaced rows, as columns by rows, with NaN for an infinite cell."""
     count = min(len(rows), most, max(_FEWEST_SAMPLED, SAMPLED_CELLS // rows.shape[1]))
     chosen = rows if count == len(rows) else rows[np.arange(count) * len(rows) // count]

@@ -1,10 +1,10 @@
 """How the columns of a user's table become the model's numeric columns."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,21 @@ from lpm_torch.data._frames import Header
 from lpm_torch.data._words import is_name, match_all
 from lpm_torch.data.schema._cells import Cells, arrays_of, is_plain
 from lpm_torch.data.schema._column import Column as Column
-from lpm_torch.data.schema._ranges import Ranges, odd_cells, other_units
-from lpm_torch.data.schema._warnings import warn_of_oddities
+from lpm_torch.data.schema._ranges import Oddity, Ranges, odd_cells, other_units
+from lpm_torch.data.schema._steps import Steps, recoded
+from lpm_torch.data.schema._warnings import warn_of_absent, warn_of_empty, warn_of_oddities
+
+_GLANCE = 64  # rows, in which most columns have a value
 
 
 def is_numeric(frame: pd.DataFrame) -> bool:
     """Whether every column has a plain NumPy dtype of numbers or booleans."""
     return all(map(is_plain, set(frame.dtypes.tolist())))
+
+
+def _in_other_columns(oddities: Iterable[Oddity], others: list[Oddity]) -> list[Oddity]:
+    explained = {other.column for other in others}
+    return [oddity for oddity in oddities if oddity.column not in explained]
 
 
 @dataclass
@@ -53,7 +61,7 @@ class Schema:
     def encoded(self) -> list[Header]:
         """The encoded columns as the user sees them: ``age``, ``sex=male``, or a position."""
         return [
-            f"{column.header}{suffix}" if column.kind == "categorical" else column.header
+            f"{column.header}{suffix}" if column.kind in ("categorical", "tick", "pair") else column.header
             for column in self.used
             for suffix in column.suffixes
         ]
@@ -133,29 +141,60 @@ class Schema:
         arrays = arrays_of(table)
         for column, position, block in zip(self.used, positions, self._blocks, strict=True):
             if position is not None:
-                rows[:, block] = column.encode(Cells(arrays[position], table.index, self.where(column)))
+                cells = Cells(arrays[position], table.index, self.where(column))
+                rows[:, block] = column.encode(cells, self.domain)
         return rows
 
     def check(self, rows: np.ndarray, table: np.ndarray | pd.DataFrame) -> None:
-        """Warn of likely missing codes, wild cells and changed units in ``rows``, the encoded ``table``."""
-        if self._ranges is None or not len(rows):
+        """Warn of likely missing codes, wild cells, and other codings or units in ``rows``, the encoded ``table``."""
+        if not len(rows) or not self._checked:
             return
-        moved = list(other_units(rows, self._ranges))
-        explained = {oddity.column for oddity in moved}
-        odd = [oddity for oddity in odd_cells(rows, self._ranges) if oddity.column not in explained]
-        if moved or odd:
-            columns = [column for column in self.used for _ in column.suffixes]
-            index = table.index if isinstance(table, pd.DataFrame) else range(len(rows))
-            warn_of_oddities(self.domain, columns, index, self._ranges, moved + odd, fitting=False)
+        ranges, steps = self._ranges, self._steps
+        moved = list(other_units(rows, ranges, ~np.isnan(steps.low)))
+        # One explanation a column: its odd cells unless all of it has moved, else its coding, else its units.
+        oddities = _in_other_columns(odd_cells(rows, ranges, self._sparse), moved)
+        oddities += _in_other_columns(recoded(rows, steps), oddities)
+        oddities += _in_other_columns(moved, oddities)
+        index = table.index if isinstance(table, pd.DataFrame) else range(len(rows))
+        warn_of_oddities(self.domain, self.origins, index, ranges, oddities, fitting=False)
+
+    def check_gaps(self, rows: np.ndarray, table: np.ndarray | pd.DataFrame) -> None:
+        """Warn of the columns that ``table`` lacks, or in which its encoded ``rows`` have no value."""
+        if not len(rows):
+            return
+        suspects = np.flatnonzero(np.isnan(rows[:_GLANCE]).all(axis=0)).tolist()
+        empty = {self.origins[at].header: self.origins[at] for at in suspects if np.isnan(rows[:, at]).all()}
+        if empty and isinstance(table, pd.DataFrame):
+            positions = zip(self.used, self.locate(table.columns.tolist(), True), strict=True)
+            warn_of_absent(self.domain, [empty.pop(column.header) for column, at in positions if at is None])
+        warn_of_empty(self.domain, list(empty.values()), len(rows))
 
     @cached_property
-    def _ranges(self) -> Ranges | None:
-        """The usual values of the encoded columns, or None if none are known."""
-        if not any(column.usual for column in self.used):
-            return None
-        unknown = [np.nan] * len(Ranges._fields)
-        figures = [column.usual or unknown for column in self.used for _ in column.suffixes]
-        return Ranges(*np.array(figures, dtype=np.float64).T)
+    def origins(self) -> list[Column]:
+        """The input column of each encoded one."""
+        return [column for column in self.used for _ in column.suffixes]
+
+    @cached_property
+    def _checked(self) -> bool:
+        return any(column.usual or column.steps for column in self.used)
+
+    @cached_property
+    def _ranges(self) -> Ranges:
+        """The usual values of the encoded columns."""
+        return Ranges(*self._figures("usual", len(Ranges._fields)))
+
+    @cached_property
+    def _sparse(self) -> np.ndarray:
+        return np.array([column.sparse for column in self.origins])
+
+    @cached_property
+    def _steps(self) -> Steps:
+        return Steps(*self._figures("steps", len(Steps._fields)))
+
+    def _figures(self, name: str, count: int) -> np.ndarray:
+        """``(count, encoded columns)``: a field of the columns, with NaN where it is not known."""
+        known = (getattr(column, name) or [None] * count * len(column.suffixes) for column in self.used)
+        return np.array(list(chain.from_iterable(known)), dtype=np.float64).reshape(-1, count).T
 
     def fill(self, frame: pd.DataFrame, mean: np.ndarray, std: np.ndarray) -> tuple[pd.DataFrame, ...]:
         """Write imputed encoded rows back into ``frame``, with absent columns at its end; and their doubt.

@@ -40,7 +40,17 @@ def share_columns(
         for column in schema.used:
             if column.shared is not None:
                 column.shared = spellings[column.shared]
-    _warn_of_disagreement([*known, *schemas], {schema.domain for schema in schemas})
+
+
+def _are_flags(*columns: Column) -> bool:
+    """Whether each is one indicator, which the search for matches links whatever it is called."""
+    return all(
+        len(c.suffixes) == 1 and c.kind in ("tick", "categorical", "boolean", "numeric") for c in columns
+    )
+
+
+def _have_other_categories(first: Column, column: Column, seen: set[str]) -> bool:
+    return min(len(first.categories), len(column.categories)) > 1 and seen.isdisjoint(column.indicated)
 
 
 def _shared_names(schema: Schema) -> list[str]:
@@ -60,10 +70,11 @@ def _name(schema: Schema, mapping: Mapping[Header, str | None]) -> None:
         column.shared = wanted.get(column.header, str(column.header) if is_name(column.header) else None)
 
 
-def _warn_of_disagreement(schemas: list[Schema], new: set[str]) -> None:
+def warn_of_disagreement(schemas: list[Schema], known: list[Schema]) -> None:
     """Warn once of each shared name whose columns cannot be tied."""
+    new = {schema.domain for schema in schemas}
     groups: dict[str, list[tuple[str, Column]]] = defaultdict(list)
-    for schema in schemas:
+    for schema in [*known, *schemas]:
         for column in schema.columns:
             if column.shared is not None and column.kind != "ignored":
                 groups[column.shared].append((schema.domain, column))
@@ -76,9 +87,11 @@ def _warn_of_disagreement(schemas: list[Schema], new: set[str]) -> None:
             )
         seen = set(first.indicated)
         for domain, column in others:
+            if "tick" in (first.kind, column.kind) and _are_flags(first, column):
+                continue
             if family(column.kind) != family(first.kind):
                 fault = f"is {first.kind} in table {first_domain!r} but {column.kind} in table {domain!r}"
-            elif min(len(first.categories), len(column.categories)) > 1 and seen.isdisjoint(column.indicated):
+            elif column.kind == "categorical" and _have_other_categories(first, column, seen):
                 fault = (
                     f"has the categories {listing(first.categories, 3)} in table {first_domain!r} but "
                     f"{listing(column.categories, 3)} in table {domain!r}"

@@ -156,7 +156,7 @@ def test_the_saved_range_tells_nothing_of_an_extreme_row():
 
 def test_the_classifier_warns_once_in_fitting_and_in_each_way_to_predict():
     table = patients()
-    ill = table["marker"] > 0
+    ill = table["marker"] + table["sign"] > 0
     table.loc[107, "sugar"] = -999
     clf = LPMClassifier()
     assert [warning.column for warning in said(lambda: clf.fit(table, ill))] == ["sugar"]
@@ -164,3 +164,67 @@ def test_the_classifier_warns_once_in_fitting_and_in_each_way_to_predict():
         with pytest.warns(UserWarning, match="'sugar' .* -999 in row 0") as caught:
             method(table.loc[107].to_dict())
         assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("column", "recode", "n"),
+    [
+        ("smoker", lambda cells: cells + 1, 40),
+        ("smoker", lambda cells: 2 * cells - 1, 40),
+        ("smoker", lambda cells: 0 * cells + 2, 1),
+        ("grade", lambda cells: cells - 1, 40),
+        ("grade", lambda cells: cells + 1, 40),
+    ],
+)
+def test_another_coding_is_named(column, recode, n):
+    table = patients(n=n)
+    (warning,) = in_prediction(table.assign(**{column: recode(table[column])}))
+    assert (warning.kind, warning.column) == ("recoded", column) and "but the fit had only" in str(warning)
+
+
+def test_a_rare_flag_that_arrives_as_all_ones_is_named():
+    fitted = pd.DataFrame({"rare": np.arange(200) < 5})
+    assert "never has 0" in str(*in_prediction(pd.DataFrame({"rare": np.ones(30)}), fitted))
+
+
+def sparse_tables():
+    generator = np.random.default_rng(0)
+    shape, rates = (1200, 300), np.geomspace(0.002, 0.6, 300)
+    inked = generator.random(shape) < rates
+    yield generator.poisson(rates * generator.gamma(0.3, 3, shape))
+    yield inked * generator.integers(1, 256, shape)
+    yield inked * generator.uniform(1.2, 2.5, shape)
+
+
+@pytest.mark.parametrize("rows", list(sparse_tables()), ids=["words", "pixels", "genes"])
+def test_sparse_tables_give_no_warning_but_for_a_true_code(rows):
+    assert not in_fit(rows) and not in_prediction(rows[:600], rows[600:])
+    rows = rows.copy()
+    rows[3, 290] = -999
+    assert [warning.column for warning in in_fit(rows)] == [290]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        [98] * 150 + [99, 100, 101, 102, 103] * 10,
+        [9, *np.linspace(50, 80, 199)],
+        [-8, -18, -3, *np.linspace(15, 50, 197)],
+        [*np.linspace(1, 7, 190), *np.geomspace(8, 900, 10)],
+    ],
+    ids=["fahrenheit", "low value", "negative scores", "long tail"],
+)
+def test_real_values_that_resemble_codes_or_errors_are_left_in_peace(cells):
+    table = pd.DataFrame({"c": cells})
+    assert not in_fit(table) and not in_prediction(table, table)
+
+
+def test_absent_and_empty_columns_are_named_except_for_filling():
+    table = patients()
+    ill = table["marker"] + table["sign"] > 0
+    clf = LPMClassifier().fit(table.assign(crp=table["crp"].where(ill)), ill)
+    (absent,) = said(lambda: clf.predict(table.drop(columns=["crp", "sugar"]), allow_absent=True))
+    assert "lacks 'sugar', 'crp'" in str(absent) and "a gap in 'crp' may have spoken" in str(absent)
+    assert "no usable value in 'ward'" in str(*said(lambda: clf.predict(table.assign(ward=None))))
+    assert not said(lambda: clf.predict(table[:3].assign(ward=None)))
+    assert not said(lambda: clf.impute(table.drop(columns="crp"), allow_absent=True))

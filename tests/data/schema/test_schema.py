@@ -123,10 +123,9 @@ def test_a_shared_column_is_encoded_alike_in_every_table_and_in_a_later_one():
 
 def test_an_unseen_category_is_a_missing_cell():
     schema = learn(a=pd.DataFrame({"c": ["u", "u", "v", "w"]}))["a"]
-    rows = encode(schema, pd.DataFrame({"c": ["w", "new", None, "u"]}))
-    assert_array_equal(rows, [[0, 0, 1], [NAN] * 3, [NAN] * 3, [1, 0, 0]])
-    with pytest.warns(UserWarning, match="has 'V', but was fitted on 'v'"):
-        encode(schema, pd.DataFrame({"c": ["V"]}))
+    with pytest.warns(UserWarning, match="'c' of table 'a' has 'new' in row 1, .* 2 such cells"):
+        rows = encode(schema, pd.DataFrame({"c": ["w", "new", None, "u", "other"]}))
+    assert_array_equal(rows, [[0, 0, 1], [NAN] * 3, [NAN] * 3, [1, 0, 0], [NAN] * 3])
     with pytest.raises(ValueError, match="fitted on the categories 'u', 'v', 'w'"):
         encode(schema, pd.DataFrame({"c": [0, 1]}))
 

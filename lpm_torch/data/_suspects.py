@@ -1,0 +1,153 @@
+"""Columns that should probably not be features: ids, and copies of the label."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lpm_torch.data._words import ColumnWarning, fold, is_blank
+from lpm_torch.data.schema._cells import arrays_of
+
+Column = str | int
+
+_ID_ROWS, _LABEL_ROWS = 2000, 300  # how many rows are looked at: of a table, and of each class
+_GLANCE = 20  # rows, in which most columns show that they are no id
+_BY_CHANCE = 1e-3  # how often a table with few labels may have a column that agrees with them all
+_ID_NAME = re.compile(
+    r"(.*[\W_])?(id|uuid|guid|identifier|mrn)([\W_].*)?|(patient|sample|subject|case|record|user|customer)id"
+    r"|index|idx|key|row([\W_]?(names?|number))?|unnamed: 0|n[or]\.?|#"
+)
+_PERSON = re.compile(r"(patient|subject|participant|person|respondent)([\W_]?(n[or]|number|code))?")
+_FINDINGS = {
+    "id": ("looks like an id, but was used as a feature of table {!r}.", "If it is one, drop it."),
+    "recurring id": (
+        "looks like an id that recurs in table {!r}, which can flatter the cross-validation.",
+        "Drop it, and give it to transfer_report as groups.",
+    ),
+    "label": (
+        "looks like a copy of the label in table {!r}: it tells the label by itself.",
+        "If new rows will not have it, drop it.",
+    ),
+}
+
+
+def has_id_name(column: Column) -> bool:
+    """Whether a column is called something like "id", "patient_id" or "PassengerId"."""
+    return isinstance(column, str) and bool(
+        _ID_NAME.fullmatch(fold(column)) or re.search("[a-z]I[dD]$", column)
+    )
+
+
+def is_id(column: Column, words: pd.Series) -> bool:
+    """Whether a column is named like an id, and holds mostly distinct words or whole numbers."""
+    present = words.dropna()
+    measured = present.str.fullmatch(r"-?\d*[.,]\d+").any()
+    return has_id_name(column) and present.nunique() > max(2, len(present) / 2) and not measured
+
+
+def is_free_text(words: pd.Series) -> bool:
+    """Whether nearly every row has its own text, so that no category could be learned."""
+    return words.count() >= 10 and words.nunique() > 0.9 * words.count()
+
+
+def warn_of_suspects(domain: str, table: np.ndarray | pd.DataFrame, classes: np.ndarray) -> None:
+    """Name the columns of a table in memory that look like ids, or like copies of the label.
+
+    ``classes`` holds each row's class as a number, and -1 for an unlabelled row.
+    """
+    for header, kind in _suspects(table, classes):
+        finding, remedy = _FINDINGS[kind]
+        ColumnWarning(f"Column {header!r} {finding.format(domain)}", remedy, kind, domain, header).give()
+
+
+def _suspects(table: np.ndarray | pd.DataFrame, classes: np.ndarray) -> Iterator[tuple[Column, str]]:
+    if isinstance(table, pd.DataFrame):
+        for header, values in _columns(table, slice(_ID_ROWS)).items():
+            if _names_people(header, values):
+                yield header, "recurring id"
+            elif values.dtype.kind in "fiu" and _looks_like_id(header, values):
+                yield header, "id"
+    rows = _some_of_each_class(classes)
+    if len(rows) >= 10:
+        for header, values in _columns(table, rows).items():
+            if _gives_label_away(values, classes[rows], table.shape[1]):
+                yield header, "label"
+
+
+def _columns(table: np.ndarray | pd.DataFrame, rows: slice | np.ndarray) -> Mapping[Column, np.ndarray]:
+    if isinstance(table, np.ndarray):
+        return dict(enumerate(table[rows].T))
+    part = table.iloc[rows]
+    return dict(zip(part.columns.tolist(), map(_plain, arrays_of(part)), strict=True))
+
+
+def _plain(values: Any) -> np.ndarray:
+    """Numbers as they are, and other cells as text, with None for a gap."""
+    if values.dtype.kind in "fiub":
+        return values if isinstance(values, np.ndarray) else values.to_numpy(float, na_value=np.nan)
+    try:
+        codes, distinct = pd.factorize(values)
+    except (TypeError, NotImplementedError):  # cells such as lists, which the schema refuses
+        return np.full(len(values), None)
+    return np.array([*(None if is_blank(cell) else str(cell) for cell in distinct), None])[codes]
+
+
+def _some_of_each_class(classes: np.ndarray) -> np.ndarray:
+    """Labelled rows, evenly spaced and in the classes' proportions, but with all of a rare class."""
+    members = [np.flatnonzero(classes == code) for code in range(classes.max(initial=-1) + 1)]
+    step = 1 + min((len(own) for own in members), default=0) // _LABEL_ROWS
+    return np.concatenate([np.zeros(0, int), *(own[::step][: 10 * _LABEL_ROWS] for own in members)])
+
+
+def _names_people(header: Column, values: np.ndarray) -> bool:
+    """Whether a column is named like an id or a person, and has many values that recur."""
+    if not has_id_name(header) and not _PERSON.fullmatch(fold(header)):
+        return False
+    if values.dtype.kind == "f" and (values % 1 > 0).any():
+        return False
+    present = values[~pd.isna(values)]
+    return 10 <= len(pd.unique(present)) < 0.9 * len(present)
+
+
+def _looks_like_id(header: Column, values: np.ndarray) -> bool:
+    """Whether numbers are whole and nearly all distinct, and are so named, count up, or are evenly spread serials."""
+    glance = values[:_GLANCE].tolist()
+    if len(glance) < _GLANCE or len(set(glance)) < 0.7 * _GLANCE or any(value % 1 > 0 for value in glance):
+        return False
+    present = np.sort(values[np.isfinite(values)].astype(float))
+    gaps = np.diff(present)
+    if len(present) < _GLANCE or (present % 1).any() or np.mean(gaps > 0) < 0.9:
+        return False
+    if has_id_name(header) or _PERSON.fullmatch(fold(header)) or np.mean(gaps == 1) > 0.9:
+        return True
+    # Large amounts are whole and distinct too, but they differ in length, are rounded, or crowd somewhere.
+    if (
+        present[0] < 100_000
+        or len(f"{present[0]:.0f}") < len(f"{present[-1]:.0f}")
+        or not (present % 10).any()
+    ):
+        return False
+    unevenness = np.abs((present - present[0]) / np.ptp(present) - np.linspace(0, 1, len(present))).max()
+    return bool(unevenness < 1.4 / math.sqrt(len(present)))
+
+
+def _gives_label_away(values: np.ndarray, classes: np.ndarray, width: int) -> bool:
+    """Whether one of ``width`` columns alone tells (nearly) every label, beyond what chance allows."""
+    codes, levels = pd.factorize(values)
+    values, classes, codes = values[codes >= 0], classes[codes >= 0], codes[codes >= 0]
+    if len(classes) < 10:
+        return False
+    sizes = np.bincount(classes)
+    others = len(classes) - sizes.max()
+    if len(levels) <= len(sizes) or len(levels) <= min(others / 10, 5 * len(sizes)):
+        counts = np.bincount(codes * len(sizes) + classes, minlength=len(levels) * len(sizes))
+        wrong = len(classes) - counts.reshape(len(levels), -1).max(axis=1).sum()
+        return bool(wrong <= 0.05 * others and width / _BY_CHANCE < math.comb(len(classes), others))
+    if values.dtype.kind not in "fiu" or others < 50:  # a good measurement may well separate a few rows
+        return False
+    groups = [values[classes == code] for code in np.flatnonzero(sizes)]
+    ranges = np.array(sorted((group.min(), group.max()) for group in groups))
+    return bool((ranges[1:, 0] > ranges[:-1, 1]).all())
