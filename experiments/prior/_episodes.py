@@ -53,7 +53,7 @@ def _many_classes(problem: Problem, rng: np.random.Generator) -> Episode:
     classes = rng.permutation(problem.outcome.max() + 1)[:_MOST_CLASSES]
     sizes, targets = np.bincount(problem.outcome)[classes], np.full(len(problem.outcome), -1)
     shares = sizes / sizes.sum() if rng.random() < 0.4 else np.full(len(classes), 1 / len(classes))
-    count, known, queried = _log_uniform(2 * len(classes), 300, rng), [], []
+    count, known, queried = _log_uniform(2 * len(classes), 300 if rng.random() < 0.25 else 90, rng), [], []
     for number, (value, share) in enumerate(zip(classes, shares, strict=True)):
         members = rng.permutation(np.flatnonzero(problem.outcome == value))
         own, targets[members] = min(max(round(share * count), 1), len(members) // 2), number
@@ -65,7 +65,7 @@ def _many_classes(problem: Problem, rng: np.random.Generator) -> Episode:
 def planted(problem: Problem, rng: np.random.Generator) -> Problem:
     """The same table with a made-up outcome that a few columns decide, which is rare in the corpus."""
     values, gaps = (part.numpy() for part in problem.union.members[0].labelled[:2])
-    classes = 1 if rng.random() < 0.6 else rng.integers(3, _MOST_CLASSES)
+    classes = 1 if rng.random() < 0.7 else int(rng.integers(3, _MOST_CLASSES - 1))
     columns = rng.permutation(values.shape[1])[: _log_uniform(1, 4 + classes, rng) + (classes > 1)]
     shapes = [
         np.tanh(values[:, columns] * rng.uniform(0.3, 3) + rng.normal(size=len(columns))),

@@ -8,8 +8,10 @@ from tqdm import trange
 
 from experiments.prior._episodes import draw, losses, planted, scores
 from experiments.prior._problems import Problem
-from lpm_torch import LatentProbitModel
+from lpm_torch.nn._layout import Layout
+from lpm_torch.nn.heads.bayesian._curved import CurvedHead
 from lpm_torch.nn.heads.bayesian._hyperprior import Hyperprior
+from lpm_torch.nn.heads.bayesian._linear import LinearHead
 
 _EPISODES = 8  # in a step
 _RATE, _DECAY, _MOST_GRADIENT = 5e-3, 0.05, 2.0
@@ -25,7 +27,8 @@ def train(
         torch.manual_seed(int(rng.integers(2**31)))
         hyperprior = Hyperprior().double()
     linear, curved = (
-        LatentProbitModel({"table": 1}, head=head).head.kinds for head in ("bayesian", "curved")
+        {name: kind(Layout({"table": 1}, False), 1) for name, kind in head.KINDS.items()}
+        for head in (LinearHead, CurvedHead)
     )
     optimizer = torch.optim.AdamW(hyperprior.parameters(), _RATE, weight_decay=_DECAY, fused=True)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, _RATE, total_steps=steps, pct_start=0.1)

@@ -1,6 +1,6 @@
 """Fitting the Bayesian head to the labels, once the factors are known."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -16,11 +16,11 @@ from lpm_torch.nn.heads.bayesian._head import BayesianHead
 from lpm_torch.nn.heads.bayesian._hyperprior import shipped
 from lpm_torch.nn.heads.bayesian._inference import Hierarchy
 from lpm_torch.nn.heads.bayesian._labels import signs_of
-from lpm_torch.nn.heads.bayesian._levels import infer_levels
+from lpm_torch.nn.heads.bayesian._levels import Levels, infer_levels
 from lpm_torch.nn.heads.bayesian._memory import DRAWS, Memory, widened
 from lpm_torch.nn.heads.bayesian._stand_ins import stand_ins
 from lpm_torch.nn.heads.bayesian._table import Table, Units
-from lpm_torch.nn.heads.bayesian._union import Union, unite
+from lpm_torch.nn.heads.bayesian._union import Member, Union, unite
 from lpm_torch.nn.heads.bayesian._warnings import warn_of_far_levels, warn_of_weak_links
 from lpm_torch.nn.heads.kinds._kmeans import evenly
 
@@ -72,45 +72,47 @@ def _name_free_slopes(unions: Sequence[Union], sharing: Sequence[bool]) -> Tenso
     return _NAME_FREE_TRUST * others * shares
 
 
-def _store(
-    head: BayesianHead, hierarchy: Hierarchy, domains: Mapping[int, int]
-) -> dict[int, tuple[Tensor, ...]]:
-    """Infer the weights, and give the head those of ``{member: domain}``. Returns their memories' start."""
-    typical = {m: hierarchy.members[m].sample for m in domains}
-    typical_designs = {
-        m: hierarchy.features[m](rows.take(evenly(rows.values, _TYPICAL_ROWS))) for m, rows in typical.items()
-    }
+def _posterior(hierarchy: Hierarchy, fitted: Sequence[int], outputs: int) -> list[list[Tensor]]:
+    """For each ``fitted`` member: its weights' mean, an ordinary row's variance, the draws and the final prior."""
+    samples = [hierarchy.members[m].sample for m in fitted]
+    rows = [sample.take(evenly(sample.values, _TYPICAL_ROWS)) for sample in samples]
+    typical = [hierarchy.features[m](own) for m, own in zip(fitted, rows, strict=True)]
+    absent = [m for m in range(len(hierarchy.members)) if m not in fitted]
     step = max(CHUNK_CELLS // sum(max(len(d), _TYPICAL_ROWS) * d.shape[1] for d in hierarchy.designs), 1)
-    results: dict[int, list[tuple[Tensor, ...]]] = {m: [] for m in domains}
-    absent = [m for m in range(len(hierarchy.members)) if m not in domains]
+    results: list[list[tuple[Tensor, ...]]] = [[] for _ in fitted]
     generator = torch.Generator().manual_seed(0)
-    for start in range(0, head.outputs, step):  # so that memory does not grow with the classes
+    for start in range(0, outputs, step):  # so that memory does not grow with the classes
         posterior = hierarchy.infer(slice(start, start + step))
         draws = posterior.draws(DRAWS, generator)
-        for m, design in typical_designs.items():
+        for m, design, result in zip(fitted, typical, results, strict=True):
             prior = posterior.conditional_prior(m, absent).transpose(0, 1)
-            results[m].append((posterior.mean(m), posterior.variance(m, design).mean(1), draws[m], prior))
+            result.append((posterior.mean(m), posterior.variance(m, design).mean(1), draws[m], prior))
+    return [list(map(torch.cat, zip(*result, strict=True))) for result in results]
 
-    kept = {}
-    for m, domain in domains.items():
-        mean, variance, own_draws, own_prior = map(torch.cat, zip(*results[m], strict=True))
-        features = hierarchy.features[m]
-        cells = head.layout.cells[domain]
-        head.scale[cells], head.gate[cells], head.effect[cells] = (
-            torch.stack(hierarchy.members[m].scale[:3], 1),
-            1,
-            0,
-        )
+
+def _store(
+    head: BayesianHead, hierarchy: Hierarchy, domains: Mapping[int, int]
+) -> Iterator[tuple[int, list[Tensor]]]:
+    """Give the head the weights of ``{member: domain}``. Yields each domain and the first fields of its memory."""
+    results = _posterior(hierarchy, list(domains), head.outputs)
+    for (m, domain), (mean, variance, draws, prior) in zip(domains.items(), results, strict=True):
+        features, cells = hierarchy.features[m], head.layout.cells[domain]
+        head.scale[cells] = torch.stack(hierarchy.members[m].scale[:3], 1)
+        head.gate[cells], head.effect[cells] = 1.0, 0.0
         head.uncertainty[domain] = features.doubt[:, 0] * variance
         head.sharpness[domain] = features.sharpness[:, 0]
-        for number, (kind, prior) in enumerate(zip(features.kinds, features.priors, strict=True)):
-            kind.store(domain, prior, mean[:, features.kind == number].mT)
-        places = torch.stack([features.kind, torch.cat([prior.chosen for prior in features.priors])])
+        for number, kind in enumerate(features.kinds):
+            kind.store(domain, features.priors[number], mean[:, features.kind == number].mT)
+        places = torch.stack([features.kind, torch.cat([own.chosen for own in features.priors])])
         keys = torch.zeros_like(features.key).index_copy(0, hierarchy.positions[m], hierarchy.shared[m])
         keys = keys * MAX_DOMAINS + min(domains.values())  # unlike those of any other union
-        parts = places, widened(own_draws), own_prior.permute(1, 2, 0), keys
-        kept[domain] = tuple(part.cpu() for part in parts)
-    return kept
+        yield domain, [places, widened(draws), prior.permute(1, 2, 0), keys]
+
+
+def _description(table: Table, links: Links, levels: Levels) -> list[Tensor]:
+    """The fields of a memory from ``links`` to ``labels``."""
+    matched = [torch.from_numpy(array).double() for array in (np.stack(links), levels.shared)]
+    return [*matched, torch.stack(table.units), table.labels.weights.sum()]
 
 
 def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, TrainingRows]) -> None:
@@ -127,21 +129,15 @@ def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, Tr
     tables |= stand_ins(head, factors, links, training)
 
     groups = _connected({domain: links[domain] for domain in tables})
-    unions = [unite(*([part[d] for d in group] for part in (tables, links, levels))) for group in groups]
+    unions = [unite([tables[d] for d in g], [links[d] for d in g], [levels[d] for d in g]) for g in groups]
     sharing = [layout.match and not all(map(layout.kept_apart, group)) for group in groups]
-    members = {}
+    members: dict[int, Member] = {}
     for group, union, elsewhere in zip(groups, unions, _name_free_slopes(unions, sharing), strict=True):
         if fitted := {m: domain for m, domain in enumerate(group) if domain in training}:
-            hierarchy = Hierarchy(union, head.kinds, shipped(), elsewhere)
-            for domain, posterior in _store(head, hierarchy, fitted).items():
-                head.memory[domain] = Memory(
-                    *posterior,
-                    torch.from_numpy(np.stack(links[domain]).astype(np.float64)),
-                    torch.from_numpy(levels[domain].shared.astype(np.float64)),
-                    torch.stack(tables[domain].units).cpu(),
-                    tables[domain].labels.weights.sum().cpu(),
-                    [torch.from_numpy(array) for array in profiles[domain].arrays()],
-                )
+            for domain, fields in _store(head, Hierarchy(union, head.kinds, shipped(), elsewhere), fitted):
+                fields += _description(tables[domain], links[domain], levels[domain])
+                profile = [torch.from_numpy(array) for array in profiles[domain].arrays()]
+                head.memory[domain] = Memory._make([*(field.cpu() for field in fields), profile])
             members |= {domain: union.members[m] for m, domain in fitted.items()}
     for domain in links.keys() - training.keys():  # an added table may have come to share their levels
         shared = head.memory[domain].shared_levels.maximum(torch.from_numpy(levels[domain].shared))

@@ -124,7 +124,8 @@ class BayesianHead(Head):
 
     def _scale(self, domain: int, like: Tensor) -> Scale:
         cells = self.layout.cells[domain]
-        return Scale(*self.scale[cells].to(like.dtype).unbind(1), self.gate[cells].to(like.dtype))
+        centre, gain, level = self.scale[cells].to(like.dtype).unbind(1)
+        return Scale(centre, gain, level, self.gate[cells].to(like.dtype))
 
     def _rows(self, belief: Belief) -> tuple[Belief, Rows]:
         """The belief in which a closed column does not even help to fill the others' gaps, and its rows."""
@@ -139,7 +140,7 @@ class BayesianHead(Head):
         return self._scale(domain, standardised).rows(standardised, no_gaps, factors.latent_maps(domain))
 
     def _slopes(self, rows: Rows, domain: int) -> Tensor:
-        return sum(kind.slopes(rows, domain) for kind in self.kinds.values())
+        return sum((kind.slopes(rows, domain) for kind in self.kinds.values()), rows.values.new_zeros(()))
 
     def _mean(self, rows: Rows, domain: int) -> Tensor:
         return sum(
@@ -216,7 +217,7 @@ class BayesianHead(Head):
         if domain not in self.memory:
             return links
         quantity, sign, confidence, reason = self.memory[domain].links.numpy()
-        return links._make([quantity.astype(int), sign.astype(int), confidence, reason.astype(int)])
+        return type(links)(quantity.astype(int), sign.astype(int), confidence, reason.astype(int))
 
     def shared_levels(self, domain: int) -> list[bool]:
         return (self.memory[domain].shared_levels > 0).tolist() if domain in self.memory else []

@@ -71,7 +71,7 @@ class MapTerm(Term):
         for domain, rows in self.training.items():
             squares = self._design(rows.sample[:_MEASURED_ROWS], domain).square().mean(0)
             information.append(_INFORMATION * rows.weights.sum() * squares)
-        weights = torch.cat(self.parameters[:-1])
+        weights = torch.cat(list(self.parameters[:-1]))
         free, curvature = torch.zeros_like(weights, dtype=torch.bool), torch.ones_like(weights)
         free[self.places], curvature[self.places] = (
             True,
@@ -117,7 +117,7 @@ class MapTerm(Term):
         return signs_of(targets, weights, self.head.outputs, scores).log_probability(scores.mT)
 
     def log_prior(self) -> Tensor:
-        errors = torch.cat(self.parameters[:-1])[self.places] - self.mean
+        errors = torch.cat(list(self.parameters[:-1]))[self.places] - self.mean
         pull = torch.zeros_like(errors).index_add(0, self.keys, self.loading * errors / self.variance)
         precision = torch.ones_like(errors).index_add(0, self.keys, self.loading.square() / self.variance)
         excess = (self.head.gate.abs() - 1).relu().square() / self.members
