@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lpm_torch._checkpoint import CheckpointError
-    from lpm_torch.classifier import LPMClassifier
+    from lpm_torch.classifier import LPMClassifier, LPMRegressor
     from lpm_torch.lightning._datamodule import MultiDomainDataModule
     from lpm_torch.lightning._task import LitLPM
     from lpm_torch.nn._model import LatentProbitModel
@@ -16,11 +16,20 @@ if TYPE_CHECKING:
 
 __version__ = "0.2.0"
 
-__all__ = ["CheckpointError", "LPMClassifier", "LatentProbitModel", "LitLPM", "MultiDomainDataModule", "fit"]
+__all__ = [
+    "CheckpointError",
+    "LPMClassifier",
+    "LPMRegressor",
+    "LatentProbitModel",
+    "LitLPM",
+    "MultiDomainDataModule",
+    "fit",
+]
 
 _HOMES = {
     "CheckpointError": "_checkpoint",
     "LPMClassifier": "classifier",
+    "LPMRegressor": "classifier",
     "LatentProbitModel": "nn._model",
     "LitLPM": "lightning._task",
     "MultiDomainDataModule": "lightning._datamodule",

@@ -13,8 +13,8 @@ from experiments.splits import labelled_rows
 from lpm_torch.functional._probit import class_log_probabilities
 from lpm_torch.nn.heads.bayesian._hyperprior import Hyperprior
 from lpm_torch.nn.heads.bayesian._inference import Hierarchy
-from lpm_torch.nn.heads.bayesian._labels import signs_of
 from lpm_torch.nn.heads.kinds._base import Kind
+from lpm_torch.nn.outcomes._signs import signs_of
 
 _FEWEST_ROWS = 15  # of a class
 _QUERIES, _MOST_CLASSES = 192, 7

@@ -11,10 +11,10 @@ import torch
 from experiments import corpus
 from lpm_torch import LPMClassifier
 from lpm_torch.nn._parts import Parts
-from lpm_torch.nn.heads.bayesian._labels import signs_of
 from lpm_torch.nn.heads.bayesian._levels import infer_levels
 from lpm_torch.nn.heads.bayesian._table import Table
 from lpm_torch.nn.heads.bayesian._union import Union, unite
+from lpm_torch.nn.outcomes._signs import signs_of
 
 _SHARES = {"corpus": (0.8, 0.6, 0.4), "wide": (0.5, 0.25, 0.1)}  # of the columns, in the narrower views
 _OWN_LABEL, _TEXT_LABEL, _NUMERIC_LABEL = 1.0, 0.4, 0.2  # how often each is drawn

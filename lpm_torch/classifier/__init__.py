@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from lpm_torch.classifier._estimator import LPMClassifier
+    from lpm_torch.classifier._regressor import LPMRegressor
     from lpm_torch.classifier._transfer import TransferReport
 
-__all__ = ["LPMClassifier", "TransferReport"]
+__all__ = ["LPMClassifier", "LPMRegressor", "TransferReport"]
 
-_HOMES = {"LPMClassifier": "_estimator", "TransferReport": "_transfer"}
+_HOMES = {"LPMClassifier": "_estimator", "LPMRegressor": "_regressor", "TransferReport": "_transfer"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,50 +1,22 @@
-"""The estimator: its options, and the calls that users make."""
+"""The classifier: its options, and the calls that are about classes."""
 
-import os
-from collections.abc import Callable, Mapping
-from functools import wraps
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
-from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
+from sklearn.base import ClassifierMixin
 
-from lpm_torch.classifier import _explain, _matches, _predict
-from lpm_torch.classifier._explain import score_slopes, variance_shares
+from lpm_torch.classifier import _explain, _predict
+from lpm_torch.classifier._base import TableEstimator
 from lpm_torch.classifier._fitted import Fitted
 from lpm_torch.classifier._refit import study_transfer
-from lpm_torch.classifier._transfer import TransferReport, report_from_data, report_to_data
-from lpm_torch.functional._probit import class_log_probabilities
-from lpm_torch.nn._latent_summary import read_summary
-from lpm_torch.nn._model import LatentProbitModel
-from lpm_torch.nn._parts import Parts
-
-_Class = TypeVar("_Class", bound="type[LPMClassifier]")
+from lpm_torch.classifier._transfer import TransferReport
+from lpm_torch.nn.outcomes._classes import Classes
+from lpm_torch.nn.outcomes._grades import Grades
 
 
-def _table_by_table(cls: _Class) -> _Class:
-    """Hand the methods that scikit-learn wraps for ``set_output`` one table at a time, as its wrapper needs."""
-    transform, fit_transform = cls.transform, cls.fit_transform
-
-    @wraps(transform)
-    def transform_each(self: Any, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
-        if _predict.is_several(self._state(), X, domain):
-            return {name: transform(self, table, name, allow_absent) for name, table in X.items()}
-        return transform(self, X, domain, allow_absent)
-
-    @wraps(fit_transform)
-    def fit_and_transform(self: Any, X: Any, y: Any = None, **fit_params: Any) -> Any:
-        return self.fit(X, y, **fit_params).transform(X)
-
-    cls.transform, cls.fit_transform = transform_each, fit_and_transform  # type: ignore[method-assign]
-    return cls
-
-
-@_table_by_table
-class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
+class LPMClassifier(ClassifierMixin, TableEstimator):
     """One classifier for several tables with different columns, missing cells and few labels.
 
     A table (a *domain*) is an array, a pandas or polars frame, or, if it is numeric and too large for
@@ -86,6 +58,9 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         The optimality residual at which the solver stops.
     class_weight : dict or "balanced", optional
         What each class's labels count for. ``"balanced"`` gives the classes equal totals.
+    order : sequence, optional
+        The classes from the lowest to the highest, if they are grades. They then lie along one score, between
+        learned cuts. ``classes_`` and the columns of the probabilities stay sorted.
     label_map : dict, optional
         ``{label: class}`` or ``{table: {label: class}}``, for tables that spell their labels differently.
     domain : str or int, optional
@@ -129,6 +104,9 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
     (269, 2)
     """
 
+    _OUTCOMES = (Classes.name, Grades.name)
+    _OTHERWISE = "amounts. Read it with LPMRegressor.load"
+
     def __init__(
         self,
         *,
@@ -147,6 +125,7 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         max_iter: int = 1000,
         tol: float = 1e-3,
         class_weight: str | Mapping[Any, float] | None = None,
+        order: Sequence[Any] | None = None,
         label_map: Mapping[Any, Any] | None = None,
         domain: str | int | None = None,
         random_state: int | np.random.RandomState | None = 0,
@@ -166,14 +145,10 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         self.max_iter = max_iter
         self.tol = tol
         self.class_weight = class_weight
+        self.order = order
         self.label_map = label_map
         self.domain = domain
         self.random_state = random_state
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = True
-        return tags
 
     def fit(
         self,
@@ -201,8 +176,7 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         self
         """
         fitted = Fitted.fit(self.get_params(), X, y, callback, sample_weight)
-        _matches.warn_of_reversals(fitted, fitted.schemas)
-        return self._adopt(fitted)
+        return self._adopt_fit(fitted, fitted.schemas)
 
     def add_domain(
         self,
@@ -236,8 +210,7 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         self
         """
         grown = self._state().with_domain(name, X, y, tie, label_map)
-        _matches.warn_of_reversals(grown, grown.model.domains[-1:])
-        return self._adopt(grown)
+        return self._adopt_fit(grown, grown.model.domains[-1:])
 
     def predict_proba(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
         """Return the probability of each class.
@@ -274,12 +247,8 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         -------
         ndarray of shape (n_rows, n_classes), or a dict of them for a dict
         """
-        scores = Parts(self._state().model).scores
-
-        def log_probabilities(rows: np.ndarray, domain: str) -> Tensor:
-            return class_log_probabilities(scores(rows, domain))
-
-        return _predict.apply(self._state(), log_probabilities, X, domain, allow_absent)
+        fitted = self._state()
+        return _predict.forecast(fitted, fitted.outcome.log_probabilities, X, domain, allow_absent)
 
     def predict_interval(
         self, X: Any, domain: str | None = None, allow_absent: bool = False, level: float = 0.9
@@ -306,26 +275,6 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         """
         return _explain.intervals(self._state(), X, domain, allow_absent, level)
 
-    def contributions(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
-        """Return each input column's share of each row's score.
-
-        Parameters
-        ----------
-        X : table of shape (n_rows, n_columns), or a dict of tables
-            The rows, as in :meth:`predict_proba`.
-        domain : str, optional
-            Their table, if there are several and ``X`` does not say which.
-        allow_absent : bool, default=False
-            Treat a named column that ``X`` lacks as missing, and not as an error.
-
-        Returns
-        -------
-        pandas.DataFrame, or a dict of them for a dict
-            A column for each input column, and ``"(baseline)"`` for the score of an average row. They sum to
-            :meth:`decision_function`. Beyond two classes the columns are ``(class, column)``.
-        """
-        return _explain.contributions(self._state(), X, domain, allow_absent)
-
     def decision_function(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
         """Return each row's probit score.
 
@@ -341,7 +290,8 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (n_rows,) or (n_rows, n_classes), or a dict of them for a dict
-            For two classes one score, which points to ``classes_[1]`` if positive.
+            For two classes one score, which points to ``classes_[1]`` if positive. For more grades in an
+            ``order`` also one, which rises with the grade.
         """
         return _predict.apply(self._state(), self.model_, X, domain, allow_absent)
 
@@ -362,52 +312,11 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         ndarray of shape (n_rows,), or a dict of them for a dict
             Values from ``classes_``.
         """
-        codes = _predict.best_codes(self._state(), X, domain, allow_absent)
+        fitted = self._state()
+        codes = _predict.forecast(fitted, fitted.outcome.likeliest, X, domain, allow_absent)
         if isinstance(codes, dict):
             return {name: self.classes_[own] for name, own in codes.items()}
         return self.classes_[codes]
-
-    def transform(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
-        """Return each row's latent coordinates.
-
-        With the curved head the first is the score, in every table; beyond two classes, one for each class.
-
-        Parameters
-        ----------
-        X : table of shape (n_rows, n_columns), or a dict of tables
-            The rows, as in :meth:`predict_proba`.
-        domain : str, optional
-            Their table, if there are several and ``X`` does not say which.
-        allow_absent : bool, default=False
-            Treat a named column that ``X`` lacks as missing, and not as an error.
-
-        Returns
-        -------
-        ndarray of shape (n_rows, latent_dim), or a dict of them for a dict
-        """
-        return _predict.apply(self._state(), self.model_.encode, X, domain, allow_absent)
-
-    def impute(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> tuple[Any, Any]:
-        """Fill the missing cells from the rest of each row.
-
-        Parameters
-        ----------
-        X : table of shape (n_rows, n_columns), or a dict of tables
-            The rows, as in :meth:`predict_proba`.
-        domain : str, optional
-            Their table, if there are several and ``X`` does not say which.
-        allow_absent : bool, default=False
-            Treat a named column that ``X`` lacks as missing, and not as an error.
-
-        Returns
-        -------
-        filled : ndarray for a numeric array, else pandas.DataFrame
-            ``X`` with the posterior mean, or the likeliest category, in each missing cell.
-        uncertainty : the same type
-            0 for an observed cell. Otherwise the posterior standard deviation in the column's units (days
-            for dates), or for a categorical or boolean cell a rough chance that it is wrong.
-        """
-        return _predict.impute(self._state(), X, domain, allow_absent)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, domain: str | None = None) -> float:
         """Return the accuracy over all labelled rows.
@@ -428,122 +337,11 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         float
             Between 0 and 1.
         """
-        return _predict.accuracy(self._state(), X, y, sample_weight, domain)
-
-    def columns(self, domain: str | None = None) -> pd.DataFrame:
-        """Return how each input column of a table was read.
-
-        Parameters
-        ----------
-        domain : str, optional
-            The table. Not needed if there is only one.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``kind`` (numeric, boolean, tick, date, duration, pair, ordinal, categorical or ignored), the
-            ``categories``, the ``missing`` share of cells (from a sample if the table is very large), and whether the
-            header counts as a name (``named``). ``level`` is "shared" if the column was found to have the level and
-            scale of the other tables', so that a table's case mix in it counts, and otherwise "own".
-        """
-        schema = self._state().schema(domain)
-        return schema.describe().assign(level=_matches.levels(self._state(), schema))
-
-    def loadings(self, domain: str | None = None) -> pd.DataFrame:
-        """Return a table's loadings, in standardised units.
-
-        Parameters
-        ----------
-        domain : str, optional
-            The table. Not needed if there is only one.
-
-        Returns
-        -------
-        pandas.DataFrame of shape (encoded columns, latent_dim)
-        """
-        schema = self._state().schema(domain)
-        loadings = self.model_.loadings(schema.domain).detach().cpu().numpy()
-        return pd.DataFrame(loadings, index=schema.encoded, columns=self.get_feature_names_out(), copy=True)
-
-    def variance_explained(self, domain: str | None = None) -> pd.Series:
-        """Return each factor's share of a table's variance. What they leave of 1 is noise.
-
-        Parameters
-        ----------
-        domain : str, optional
-            The table. Not needed if there is only one.
-
-        Returns
-        -------
-        pandas.Series of shape (latent_dim,)
-        """
-        name = self._state().schema(domain).domain
-        return pd.Series(variance_shares(self.model_, name), index=self.get_feature_names_out(), name=name)
-
-    def effects(self, domain: str | None = None) -> pd.Series | pd.DataFrame:
-        """Return how far the score moves for each standard deviation of each encoded column.
-
-        Where the score is not linear, this is its mean slope over rows drawn from the model.
-
-        Parameters
-        ----------
-        domain : str, optional
-            The table. Not needed if there is only one.
-
-        Returns
-        -------
-        pandas.Series of shape (encoded columns,), or pandas.DataFrame
-            For two classes a positive effect points to ``classes_[1]``; for more, a frame has a column for
-            each.
-        """
-        schema = self._state().schema(domain)
-        slopes = score_slopes(self.model_, schema.domain)
-        if slopes.shape[1] == 1:
-            return pd.Series(slopes[:, 0], index=schema.encoded, name=schema.domain)
-        return pd.DataFrame(slopes, index=schema.encoded, columns=self.classes_)
-
-    def effect_curves(self, domain: str | None = None) -> pd.DataFrame:
-        """Return how the score moves as each encoded column runs through its range, the others being average.
-
-        Parameters
-        ----------
-        domain : str, optional
-            The table. Not needed if there is only one.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``column``, its raw ``value``, the ``class`` whose score it is, and the ``effect`` on that score.
-        """
-        return _explain.effect_curves(self.model_, self._state().schema(domain))
-
-    def matches(self) -> pd.DataFrame:
-        """Return the columns that the fit took to measure the same thing.
-
-        Returns
-        -------
-        pandas.DataFrame
-            ``table`` and ``column``, and the ``other_table`` and ``other_column`` that stand for the thing. The
-            ``sign`` is -1 if the two run in opposite directions. ``confidence`` lies between 0 and 1, and
-            ``reason`` names the evidence. ``confirm`` and ``forbid`` are values for ``tie``, with ``match=True``.
-            ``confirm`` is empty where the two are coded differently: recode one of them first.
-        """
-        return _matches.matches(self._state())
-
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Return the names of the columns of :meth:`transform`.
-
-        Parameters
-        ----------
-        input_features : array-like of str, optional
-            Ignored; scikit-learn's pipelines pass it.
-
-        Returns
-        -------
-        ndarray of shape (latent_dim,)
-            ``"factor_0"``, ``"factor_1"`` and so on.
-        """
-        return np.array([f"factor_{index}" for index in range(self._state().model.latent_dim)], dtype=object)
+        fitted = self._state()
+        codes, best, weights = _predict.scored_rows(
+            fitted, X, y, sample_weight, domain, fitted.outcome.likeliest, partial(fitted.codes, lenient=True)
+        )
+        return float(np.average(codes == best, weights=weights))
 
     def transfer_report(
         self,
@@ -556,6 +354,7 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         """Answer for each table whether the others helped it, by cross-validation over its labelled rows.
 
         Each fold refits the tables together, each table alone, and logistic regression on each table.
+        Grades are judged by their concordance, and against a ridge regression.
         The fitted model is not changed; the report is kept as ``transfer_report_`` and saved with it.
 
         Parameters
@@ -573,63 +372,8 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         -------
         TransferReport
         """
-        report = study_transfer(self._state(), X, y, cv, callback, groups)
-        self._fitted.saved["transfer"] = report_to_data(report)
-        self.transfer_report_: TransferReport | None = report
-        return report
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, its encoding and its reports to one checkpoint, which holds no pickled code.
-
-        Parameters
-        ----------
-        path : str or path
-            The file to write or replace.
-        """
-        self._state().model.save(path)
-
-    @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a checkpoint written by :meth:`save`, by ``LatentProbitModel.save`` or by a Lightning trainer.
-
-        Parameters
-        ----------
-        path : str or path
-            The checkpoint.
-
-        Returns
-        -------
-        LPMClassifier
-            Fitted, with the options that it was fitted with.
-
-        Raises
-        ------
-        CheckpointError
-            If the file is damaged, foreign, of a newer format, or holds a model that was never fitted.
-        """
-        fitted = Fitted.load(path)
-        return cls(**fitted.params)._adopt(fitted)
-
-    def _state(self) -> Fitted:
-        check_is_fitted(self)
-        return self._fitted
+        return self._keep_report(study_transfer(self._state(), X, y, cv, callback, groups))
 
     def _adopt(self, fitted: Fitted) -> Self:
-        model, saved = fitted.model, fitted.saved
-        self._fitted = fitted
-        self.model_: LatentProbitModel = model
-        self.classes_ = np.array(model.classes)
-        self.domains_ = model.domains
-        self.tied_columns_ = fitted.tied_columns()
-        self.converged_ = model.converged
-        self.history_ = model.history
-        self.n_iter_ = len(model.history)
-        self.latent_summary_ = {
-            domain: read_summary(groups, model.classes) for domain, groups in saved.get("latent", {}).items()
-        }
-        self.transfer_report_ = report_from_data(saved["transfer"]) if "transfer" in saved else None
-        for name in {"n_features_in_", "feature_names_in_"}.intersection(vars(self)):
-            delattr(self, name)
-        for name, value in fitted.input_attributes().items():
-            setattr(self, name, value)
-        return self
+        self.classes_ = np.array(fitted.model.classes)
+        return super()._adopt(fitted)

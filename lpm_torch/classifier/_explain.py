@@ -64,21 +64,25 @@ def effect_curves(model: LatentProbitModel, schema: Schema) -> pd.DataFrame:
         {
             "column": np.array(schema.encoded, dtype=object)[column],
             "value": values[point, column],
-            "class": np.array(model.classes[-parts.head.outputs :])[output],
+            "class": np.array(parts.outcome.scored_classes(model.classes))[output],
             "effect": effects[point, column, output],
         }
     )
 
 
-def intervals(fitted: Fitted, X: Any, domain: str | None, allow_absent: bool, level: float) -> Any:
-    """The low and high end of each probability."""
+def check_level(level: float) -> float:
+    """The probability of an interval."""
     if not 0 < number("level", level) < 1:
         raise ValueError(
             f"level is the interval's probability: give a number between 0 and 1, not {level!r}."
         )
-    return _predict.apply(
-        fitted, partial(Parts(fitted.model).intervals, level=level), X, domain, allow_absent
-    )
+    return float(level)
+
+
+def intervals(fitted: Fitted, X: Any, domain: str | None, allow_absent: bool, level: float) -> Any:
+    """The low and high end of each probability."""
+    ends = partial(Parts(fitted.model).intervals, level=check_level(level))
+    return _predict.apply(fitted, ends, X, domain, allow_absent)
 
 
 def contributions(fitted: Fitted, X: Any, domain: str | None, allow_absent: bool) -> Any:

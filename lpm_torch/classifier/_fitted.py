@@ -7,6 +7,7 @@ checkpoints keeps it.
 import copy
 import os
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import torch
 from lpm_torch._checkpoint import CheckpointError
 from lpm_torch._checks import listing
 from lpm_torch.classifier import _params
+from lpm_torch.data._amounts import split_amounts
 from lpm_torch.data._domains import domain_name
 from lpm_torch.data._inputs import Inputs
 from lpm_torch.data._labels import class_indices, own_label_map, split_labels
@@ -24,6 +26,8 @@ from lpm_torch.data.schema._schema import Column, Schema
 from lpm_torch.nn._builder import build_model, from_data, options_of, resolve_options, to_data
 from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._parts import Parts
+from lpm_torch.nn.outcomes._base import Outcome
+from lpm_torch.nn.outcomes._choice import choose_outcome
 
 
 class Fitted:
@@ -34,15 +38,29 @@ class Fitted:
         self.schemas = {domain: stored.get(domain) or _bare(model, domain) for domain in model.domains}
 
     @property
+    def outcome(self) -> Outcome:
+        return self.model.head.outcome
+
+    @property
     def saved(self) -> dict[str, Any]:
         return self.model.metadata.setdefault("classifier", {})
 
     @classmethod
     @torch.inference_mode(False)
-    def fit(cls, params: Mapping[str, Any], X: Any, y: Any, callback: Any, weights: Any) -> "Fitted":
+    def fit(
+        cls,
+        params: Mapping[str, Any],
+        X: Any,
+        y: Any,
+        callback: Any,
+        weights: Any,
+        outcome: str | None = None,
+        censored: Any = None,
+    ) -> "Fitted":
         params = resolve_options(params)
-        inputs = Inputs.read(X, y, params["domain"])
-        self = cls(build_model(inputs.tables, params))
+        chosen = choose_outcome(outcome, params)
+        inputs = Inputs.read(X, y, params["domain"], partial(chosen.classify, label_map=params["label_map"]))
+        self = cls(build_model(inputs.tables, params, chosen))
         if inputs.whole is not None:
             self.saved["headers"] = headers_of(inputs.whole)
         weights = {} if weights is None else inputs.per_row(weights, "sample_weight")
@@ -50,22 +68,25 @@ class Fitted:
             raise ValueError(
                 "Every sample_weight is zero, so no label counts. Give some rows a weight above zero."
             )
-        self._train(inputs, params["label_map"], callback, weights)
+        self._train(inputs, params["label_map"], callback, weights, censored)
         return self
 
     @torch.inference_mode(False)
-    def with_domain(self, name: str, X: Any, y: Any, tie: Any, label_map: Any) -> "Fitted":
+    def with_domain(
+        self, name: str, X: Any, y: Any, tie: Any, label_map: Any, censored: Any = None
+    ) -> "Fitted":
         """Return a copy that also knows the table ``name``."""
         name = domain_name(name)
         if name in self.schemas:
             raise ValueError(f"The model already has a table {name!r}. Choose another name, or fit afresh.")
-        inputs = Inputs.read({name: X}, {name: y}, self.params["domain"], name)
+        classify = partial(self.outcome.classify, label_map=label_map or self.params["label_map"])
+        inputs = Inputs.read({name: X}, {name: y}, self.params["domain"], classify, name)
         model = copy.deepcopy(self.model)
         Parts(model).add_table(name, inputs.tables[name], tie)
         grown = Fitted(model)
         if label_map is not None:
             grown.saved.setdefault("label_maps", {})[name] = to_data(label_map)
-        grown._train(inputs, grown._label_map(name), None, {})
+        grown._train(inputs, grown.label_map(name), None, {}, {name: censored})
         return grown
 
     @classmethod
@@ -76,7 +97,9 @@ class Fitted:
             raise CheckpointError(f"{path} holds a model that was never fitted. Fit it, then save it again.")
         return cls(model)
 
-    def _train(self, inputs: Inputs, label_map: Any, callback: Any, weights: Mapping[str, Any]) -> None:
+    def _train(
+        self, inputs: Inputs, label_map: Any, callback: Any, weights: Mapping[str, Any], censored: Any
+    ) -> None:
         rows: dict[str, Any] = dict(inputs.tables)
         labels: dict[str, Any] = dict(inputs.labels)
         for domain, table in inputs.tables.items():
@@ -84,7 +107,8 @@ class Fitted:
                 rows[domain], labels[domain] = table.source, labels.get(domain, table.label_source)
             else:
                 rows[domain] = self.schemas[domain].encode(table)
-        _params.train(self.model, self.params, rows, labels, label_map, callback, weights)
+        flags = {} if censored is None else inputs.per_row(censored, "censored")
+        _params.train(self.model, self.params, rows, labels, label_map, callback, weights, flags)
 
     def schema(self, domain: str | None) -> Schema:
         """Return the schema of ``domain``, which may be None if there is only one."""
@@ -98,14 +122,14 @@ class Fitted:
             )
         return self.schemas[name]
 
-    def _label_map(self, domain: str) -> Any:
+    def label_map(self, domain: str) -> Any:
         own = from_data(self.saved.get("label_maps", {}).get(domain))
         return own_label_map(own or self.params["label_map"], domain)
 
     def codes(self, labels: np.ndarray, domain: str, lenient: bool = False) -> np.ndarray:
         """Each row's position among the classes, or NaN. If ``lenient``, new classes get further codes."""
         classes = self.model.classes
-        positions, values, count = split_labels(labels, domain, self._label_map(domain), classes)
+        positions, values, count = split_labels(labels, domain, self.label_map(domain), classes)
         new = set(values).difference(classes)
         # A test fold may hold a class that training lacked; several labels and none known is a misspelling.
         if lenient and not 1 < len(new) == len(set(values)):
@@ -113,6 +137,17 @@ class Fitted:
         codes = np.full(count, np.nan)
         codes[positions] = class_indices(values, classes, domain)
         return codes
+
+    def amounts(self, labels: np.ndarray, domain: str) -> np.ndarray:
+        """Each row's amount, or NaN."""
+        positions, values, count = split_amounts(labels, domain, self.label_map(domain))
+        amounts = np.full(count, np.nan)
+        amounts[positions] = values
+        return amounts
+
+    def classify(self, labels: np.ndarray, domain: str) -> np.ndarray:
+        """What ``Inputs.read`` checks labels with."""
+        return self.outcome.classify(labels, domain, self.label_map(domain))
 
     def tied_columns(self) -> dict[str, dict[str, Any]]:
         """The model's ties, told in input columns and not in their indicators."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from lpm_torch._checks import integer
 from lpm_torch.classifier._fitted import Fitted
 from lpm_torch.data._domains import holds_tables, split_by_domain
 from lpm_torch.data._frames import Header, is_row
@@ -14,6 +15,9 @@ from lpm_torch.data._inputs import Inputs
 from lpm_torch.data._tables import RawTable, Stream, as_table, headers_of
 from lpm_torch.data._words import is_name, match, match_all
 from lpm_torch.data.schema._schema import Schema
+from lpm_torch.nn._parts import Parts
+from lpm_torch.nn._suggestions import choose_rows
+from lpm_torch.nn.outcomes._base import Forecast
 
 
 def _title(fitted: Fitted, domain: str | None) -> str:
@@ -122,14 +126,30 @@ def apply(fitted: Fitted, method: Callable[..., Any], X: Any, domain: str | None
     return join(results, places)
 
 
-def best_codes(fitted: Fitted, X: Any, domain: str | None, allow_absent: bool) -> Any:
-    """The position of each row's likeliest class."""
+def forecast(
+    fitted: Fitted,
+    read_off: Callable[[Forecast], torch.Tensor],
+    X: Any,
+    domain: str | None,
+    allow_absent: bool,
+) -> Any:
+    """What ``read_off`` makes of the law of z, for each row of ``X``."""
+    parts = Parts(fitted.model)
+    return apply(fitted, lambda rows, name: read_off(parts.forecast(rows, name)), X, domain, allow_absent)
 
-    def best(rows: np.ndarray, domain: str) -> torch.Tensor:
-        scores = fitted.model(rows, domain)
-        return (scores > 0).long() if scores.ndim == 1 else scores.argmax(dim=1)
 
-    return apply(fitted, best, X, domain, allow_absent)
+def suggest(fitted: Fitted, X: Any, count: int, domain: str | None, allow_absent: bool) -> Any:
+    """The positions of the rows that are best labelled next."""
+    count = integer("n, the number of rows to suggest,", count)
+    if is_several(fitted, X, domain):
+        return {name: suggest(fitted, table, count, name, allow_absent) for name, table in X.items()}
+    doubts = apply(fitted, Parts(fitted.model).doubts, X, domain, allow_absent)
+    if count > len(doubts):
+        raise ValueError(
+            f"n is {count:,}, but table {_title(fitted, domain)!r} has only {len(doubts):,} rows to choose from. "
+            "Ask for at most that many."
+        )
+    return choose_rows(doubts, count)
 
 
 def impute(fitted: Fitted, X: Any, domain: str | None, allow_absent: bool) -> tuple[Any, Any]:
@@ -155,11 +175,19 @@ def impute(fitted: Fitted, X: Any, domain: str | None, allow_absent: bool) -> tu
     return filled, doubt
 
 
-def accuracy(fitted: Fitted, X: Any, y: Any, weights: Any, domain: str | None) -> float:
-    """The share of all labelled rows that are predicted right."""
+def scored_rows(
+    fitted: Fitted,
+    X: Any,
+    y: Any,
+    weights: Any,
+    domain: str | None,
+    read_off: Callable[[Forecast], torch.Tensor],
+    as_numbers: Callable[[np.ndarray, str], np.ndarray],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Of all labelled rows: their labels ``as_numbers``, which is NaN for none, their predictions and their weights."""
     if _is_row(fitted, X):
         X, y = [X], [y] if np.ndim(y) == 0 else y
-    inputs = Inputs.read(X, y, None, _title(fitted, domain), fitting=False)
+    inputs = Inputs.read(X, y, None, fitted.classify, _title(fitted, domain), fitting=False)
     tables, labels = inputs.tables, inputs.labels
     if isinstance(weights, Mapping):
         given = inputs.per_row(weights, "sample_weight")
@@ -168,22 +196,22 @@ def accuracy(fitted: Fitted, X: Any, y: Any, weights: Any, domain: str | None) -
     for name, own in labels.items():
         own_domain = name if holds_tables(X) else domain
         table = read(fitted, tables[name], own_domain)
-        best = best_codes(fitted, table, own_domain, False)
+        best = forecast(fitted, read_off, table, own_domain, False)
         if len(best) != len(own):
             raise ValueError(f"Table {name!r} has {len(best)} rows but {len(own)} labels. Give one a row.")
-        codes = np.empty(len(own))
+        numbers = np.empty(len(own))
         for schema, positions, _ in _parts(fitted, table, own_domain):
             rows = positions if len(positions) else slice(None)
-            codes[rows] = fitted.codes(own[rows], schema.domain, lenient=True)
-        truth.append(codes)
+            numbers[rows] = as_numbers(own[rows], schema.domain)
+        truth.append(numbers)
         predicted.append(best)
-    codes, best = np.concatenate(truth), np.concatenate(predicted)
-    labelled = ~np.isnan(codes)
+    numbers, best = np.concatenate(truth), np.concatenate(predicted)
+    labelled = ~np.isnan(numbers)
     if not labelled.any():
         raise ValueError("None of these rows has a label, so there is nothing to score.")
     if weights is not None:
         weights = np.asarray(weights, dtype=float)
-        if weights.shape != codes.shape or not 0 < weights[labelled].sum() < np.inf:
+        if weights.shape != numbers.shape or not 0 < weights[labelled].sum() < np.inf:
             raise ValueError("sample_weight must hold a finite weight for each row, and not only zeros.")
         weights = weights[labelled]
-    return float(np.average(codes[labelled] == best[labelled], weights=weights))
+    return numbers[labelled], best[labelled], weights

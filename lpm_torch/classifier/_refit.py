@@ -72,7 +72,7 @@ def study_transfer(
     """Cross-validate fresh models of the tables in ``X``; the fitted one is not touched."""
     column = fitted.params["domain"]
     single = "X" if holds_tables(X) or column is not None else fitted.schema(None).domain
-    inputs = Inputs.read(X, y, column, single, fitting=False)
+    inputs = Inputs.read(X, y, column, fitted.classify, single, fitting=False)
     tables, labels = inputs.tables, inputs.labels
     people = None if groups is None else _people(inputs, groups)
     rows: dict[str, Any] = {}
@@ -95,7 +95,9 @@ def study_transfer(
 
     def train(codes: Mapping[str, np.ndarray]) -> Callable[[str, np.ndarray], np.ndarray]:
         options = {**fitted.params, "class_weight": _class_weight(fitted, codes)}
-        model = model_for_schemas({domain: fitted.schemas[domain] for domain in codes}, options)
+        model = model_for_schemas(
+            {domain: fitted.schemas[domain] for domain in codes}, options, fitted.outcome
+        )
         given = {domain: own for domain, own in codes.items() if len(own)}
         _params.train(model, fitted.params, {domain: rows[domain] for domain in codes}, given, as_they_are)
         return torch.no_grad()(lambda domain, x: model.predict_proba(x, domain).cpu().numpy())

@@ -1,6 +1,6 @@
 """The arguments of a fit, read once: the tables by name, their labels, and whatever else comes row by row."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,11 +10,13 @@ import pandas as pd
 from lpm_torch._checks import listing
 from lpm_torch.data._domains import SINGLE_DOMAIN, by_domain, holds_tables, split_by_domain
 from lpm_torch.data._frames import Header, is_polars
-from lpm_torch.data._labels import as_vector, check_lengths, split_labels
+from lpm_torch.data._labels import as_vector, check_lengths
 from lpm_torch.data._sources import refuse_empty
 from lpm_torch.data._suspects import warn_of_suspects
 from lpm_torch.data._tables import RawTable, Stream, as_table
 from lpm_torch.data._words import is_name, match
+
+Classify = Callable[[np.ndarray, str], np.ndarray]  # from a table's labels and its name
 
 
 @dataclass
@@ -31,16 +33,24 @@ class Inputs:
 
     @classmethod
     def read(
-        cls, X: Any, y: Any, column: Header | None, single: str = SINGLE_DOMAIN, fitting: bool = True
+        cls,
+        X: Any,
+        y: Any,
+        column: Header | None,
+        classify: Classify,
+        single: str = SINGLE_DOMAIN,
+        fitting: bool = True,
     ) -> "Inputs":
         """Read a dict of tables, or one table, which is split by its domain ``column`` or called ``single``.
 
+        ``classify`` refuses labels of the wrong kind, and numbers the others' classes.
         For ``fitting``, the labels that a stream carries are left in it, and suspect columns get a warning.
         """
         inputs = cls._read(X, y, column, single, read_streams=not fitting)
+        classes = {domain: classify(labels, domain) for domain, labels in inputs.labels.items()}
         for domain, table in inputs.tables.items() if fitting else ():
             if not isinstance(table, Stream | np.memmap):
-                warn_of_suspects(domain, table, inputs._classes(domain))
+                warn_of_suspects(domain, table, classes.get(domain, np.zeros(0, dtype=int)))
         return inputs
 
     @classmethod
@@ -53,7 +63,7 @@ class Inputs:
         tables, labels = _read_each({single: X}, {single: y}, read_streams)
         whole = tables[single]
         if y is None and not isinstance(whole, Stream):
-            raise ValueError("LPMClassifier requires y to be passed, but the target y is None.")
+            raise ValueError("The fit requires y to be passed, but the target y is None.")
         if column is None:
             return cls(tables, labels, whole)
         parts = split_by_domain(whole, column)
@@ -76,13 +86,6 @@ class Inputs:
             for domain, own in given.items()
             if own is not None
         }
-
-    def _classes(self, domain: str) -> np.ndarray:
-        """A number for the label of each row, or -1."""
-        positions, values, count = split_labels(self.labels.get(domain, []), domain)
-        classes = np.full(count, -1)
-        classes[positions] = pd.factorize(np.array(values, dtype=object))[0]
-        return classes
 
     def _count(self, domain: str) -> int | None:
         """The number of a table's rows, if that is known without reading a stream."""
@@ -135,18 +138,7 @@ def _labels_of(table: RawTable, y: Any, domain: str) -> np.ndarray:
     _check_alignment(table, given, "y", domain)
     if labels.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: the labels of table {domain!r} are complex.")
-    if labels.dtype.kind not in "iubU":
-        _refuse_continuous(split_labels(labels, domain)[1], domain)
     return labels
-
-
-def _refuse_continuous(labels: list[Any], domain: str) -> None:
-    values = set(labels)
-    if sum(isinstance(value, float) for value in values) > 2 and len(values) > min(20, len(labels) / 2):
-        raise ValueError(
-            f"The labels of table {domain!r} look continuous: {len(values)} different values in "
-            f"{len(labels)} rows. This is a classifier, so cut them into classes first."
-        )
 
 
 def _per_row(values: Any, name: str, table: RawTable, domain: str, count: int | None) -> np.ndarray:

@@ -17,6 +17,12 @@ _ANSWERS = frozenset({"yes", "no", "y", "n", "true", "false"})
 _CODES = frozenset({-1, -9, -99, -999, -9999, 99, 999, 9999})
 
 
+class AtLeast(float):
+    """A censored label: the amount is above this number. So the mark goes wherever the label goes."""
+
+    __slots__ = ()
+
+
 def as_vector(y: Any, domain: str) -> np.ndarray:
     """One label a row as an array, with every value's type kept."""
     if isinstance(y, torch.Tensor):
@@ -74,7 +80,12 @@ def split_labels(
     else:
         positions = np.arange(len(vector))
     values = vector[positions].tolist()
-    if not set(map(type, values)) <= {str, int, float, bool}:
+    if not (kinds := set(map(type, values))) <= {str, int, float, bool}:
+        if AtLeast in kinds:
+            raise ValueError(
+                f"Domain {domain!r} has censored labels, but the model is one of classes. Build it with "
+                "LitLPM.from_data(data), or leave censored out."
+            )
         values = [None if value is None else plain_label(value, domain) for value in values]
     mapping = own_label_map(label_map, domain)
     parsed = {value: _parse(value, domain, mapping, classes) for value in set(values)}
@@ -222,13 +233,17 @@ def check_lengths(domain: str, rows: int, labels: int) -> None:
         )
 
 
-def encode_labels(
-    y: Any, classes: Sequence[Label], domain: str, rows: int, label_map: LabelMap | None = None
-) -> np.ndarray:
-    """A class index for each of ``rows`` rows, −1 where it is unlabelled."""
-    targets = np.full(rows, -1, dtype=np.int64)
-    if y is not None:
-        positions, values, count = split_labels(y, domain, label_map, classes)
-        check_lengths(domain, rows, count)
-        targets[positions] = class_indices(values, classes, domain)
-    return targets
+def number_classes(y: np.ndarray, domain: str, may_be_many: bool = False) -> np.ndarray:
+    """A number for the label of each row, or -1. Labels that look like amounts are refused, unless they may be many."""
+    positions, labels, count = split_labels(y, domain)
+    numbers = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    fractions = sum(isinstance(label, float) for label in numbers)
+    if fractions > 2 and len(numbers) > min(20, len(labels) / 2) and not may_be_many:
+        raise ValueError(
+            f"The labels of table {domain!r} look continuous: {len(numbers)} different values in {len(labels)} "
+            "rows. This is a classifier, so cut them into classes first, or fit them as amounts with LPMRegressor "
+            "or outcome='amount'."
+        )
+    classes = np.full(count, -1)
+    classes[positions] = [numbers[label] for label in labels]
+    return classes

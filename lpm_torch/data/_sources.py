@@ -12,6 +12,7 @@ import numpy as np
 
 from lpm_torch._checks import listing
 from lpm_torch._extras import require
+from lpm_torch.data._amounts import as_flags, censor
 from lpm_torch.data._chunks import Chunk, as_weights, count_rows, take_rows, unpack, unpack_domains
 from lpm_torch.data._labels import LabelMap, as_vector, check_label_map, check_lengths
 from lpm_torch.data._loaders import Pass, length, one_pass, share
@@ -255,6 +256,43 @@ class WeightedSource(Source):
                     f"sample_weight of domain {self.domain!r} is too short. Give one weight a row."
                 )
             yield chunk._replace(weights=weights)
+
+    def count_chunks(self, rank: int = 0, ranks: int = 1, size: int | None = None) -> int | None:
+        return self.source.count_chunks(rank, ranks, size)
+
+
+class CensoredSource(Source):
+    """Another source, with a flag for each row that says whether its label is only a lower bound."""
+
+    def __init__(self, source: Source, censored: Any, label_map: LabelMap | None) -> None:
+        super().__init__(source.domain, None)
+        self.source: Any = source
+        self.sharded, self.repeatable, self.indexable = source.sharded, source.repeatable, source.indexable
+        self.rows = getattr(source, "rows", None if source.y is None else len(source.y))
+        self.flags, self._label_map = as_flags(censored, self.rows, self.domain), label_map
+        if not source.ordered:
+            raise ValueError(
+                f"The loader of domain {self.domain!r} draws its rows in an order of its own, so censored cannot "
+                "be paired with them. Let it read them in order, or give the rows as an array."
+            )
+
+    def _censored(self, chunk: Chunk, flags: np.ndarray) -> Chunk:
+        if chunk.y is None:
+            return chunk
+        return chunk._replace(y=censor(chunk.y, flags, self.domain, self._label_map, chunk.start))
+
+    def take(self, index: slice | np.ndarray) -> Chunk:
+        return self._censored(self.source.take(index), self.flags[index])
+
+    def chunks(self, rank: int = 0, ranks: int = 1, size: int | None = None) -> Iterator[Chunk]:
+        stop = 0
+        for chunk in self.source.chunks(rank, ranks, size):
+            stop = chunk.start + count_rows(chunk.x)
+            if stop > len(self.flags):
+                as_flags(self.flags, stop, self.domain)
+            yield self._censored(chunk, self.flags[chunk.start : stop])
+        if ranks == 1:
+            as_flags(self.flags, stop, self.domain)
 
     def count_chunks(self, rank: int = 0, ranks: int = 1, size: int | None = None) -> int | None:
         return self.source.count_chunks(rank, ranks, size)

@@ -22,6 +22,10 @@ class Likelihood(Protocol):
     def weights(self) -> Tensor:
         """``(n,)``: how many labels each counts as."""
 
+    @property
+    def parameters(self) -> Tensor:
+        """``(T, k)``: what the likelihood itself has learned."""
+
     def typical_score(self) -> Tensor:
         """``(T, 1)``: the score that suits the labels if no feature does."""
 
@@ -54,11 +58,15 @@ class Sites(NamedTuple):
         scale = likelihood.weights / (1 - variance * curvature).clamp(min=1e-12)
         return cls((scale * curvature).clamp(min=1e-12), scale * (slope + curvature * mean))
 
-    def refitted(self, likelihood: Likelihood, mean: Tensor, variance: Tensor) -> "Sites":
-        """The next sites, given the scores' posterior. Of a label of weight above 1, one copy is taken out."""
-        share = variance / likelihood.weights.clamp(min=1)
+    def cavity(self, weights: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """Each score's posterior without its label. Of a label of weight above 1, one copy is taken out."""
+        share = variance / weights.clamp(min=1)
         kept = (1 - share * self.precision).clamp(min=1e-12)
-        new = Sites.fitted(likelihood, (mean - share * self.shift) / kept, variance / kept)
+        return (mean - share * self.shift) / kept, variance / kept
+
+    def refitted(self, likelihood: Likelihood, mean: Tensor, variance: Tensor) -> "Sites":
+        """The next sites, given the cavities."""
+        new = Sites.fitted(likelihood, mean, variance)
         return Sites(self.precision.lerp(new.precision, _DAMPING), self.shift.lerp(new.shift, _DAMPING))
 
     def observe(self, block: Block) -> "Whitened":
@@ -201,18 +209,28 @@ def first_sites(likelihood: Likelihood) -> Sites:
 
 
 def propagate(
-    blocks: Sequence[Block], sweeps: int, revise: Callable[[Posterior], Sequence[Block]] | None = None
+    blocks: Sequence[Block],
+    sweeps: int,
+    revise: Callable[[Posterior], Sequence[Block]] | None = None,
+    learn: Callable[[Sequence[Likelihood], Sequence[tuple[Tensor, Tensor]]], Sequence[Likelihood]]
+    | None = None,
 ) -> Posterior:
     """The posterior after ``sweeps`` parallel updates of all sites. ``revise`` gives each sweep's new priors.
 
+    ``learn`` gives its new likelihoods, from the last ones and the cavities.
     It is differentiable in the designs and the priors, with the sites held fixed.
     """
-    sites = [first_sites(block.likelihood) for block in blocks]
+    likelihoods: Sequence[Likelihood] = [block.likelihood for block in blocks]
+    sites = list(map(first_sites, likelihoods))
     for _ in range(sweeps):
         with torch.no_grad():
             posterior = Posterior(blocks, sites)
+            cavities = []
             for m, block in enumerate(blocks):
                 scores = posterior.mean(m) @ block.design.mT, posterior.variance(m, block.design)
-                sites[m] = sites[m].refitted(block.likelihood, *scores)
+                cavities.append(sites[m].cavity(block.likelihood.weights, *scores))
+            likelihoods = likelihoods if learn is None else learn(likelihoods, cavities)
+            sites = [own.refitted(likelihoods[m], *cavities[m]) for m, own in enumerate(sites)]
         blocks = blocks if revise is None else revise(posterior)
+        blocks = [block._replace(likelihood=own) for block, own in zip(blocks, likelihoods, strict=True)]
     return Posterior(blocks, sites)

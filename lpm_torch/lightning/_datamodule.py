@@ -1,7 +1,9 @@
 """Tables of unequal size and different columns as one LightningDataModule."""
 
 import os
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import lightning as L
@@ -9,7 +11,7 @@ import lightning as L
 from lpm_torch import _checks
 from lpm_torch.data._domains import by_domain
 from lpm_torch.data._labels import LabelMap
-from lpm_torch.data._sources import Source, WeightedSource, open_sources
+from lpm_torch.data._sources import CensoredSource, Source, WeightedSource, open_sources
 from lpm_torch.lightning._batches import NoLoaders, OrderedBatches, ShuffledBatches
 
 
@@ -43,6 +45,9 @@ class MultiDomainDataModule(L.LightningDataModule):
         Seeds the shuffling.
     sample_weight : dict of str to array-like of shape (n,), optional
         The weight of each training row's label, shaped like ``y``. Those domains' batches are ``(x, y, weights)``.
+    censored : dict of str to array-like of shape (n,), optional
+        True or 1 for each training row whose amount is only known to be above its label, shaped like ``y``.
+        It does not cover ``y_val`` and ``y_test``, whose labels all count as seen.
     """
 
     def __init__(
@@ -59,6 +64,7 @@ class MultiDomainDataModule(L.LightningDataModule):
         label_map: LabelMap | None = None,
         seed: int = 0,
         sample_weight: Mapping[str, Any] | None = None,
+        censored: Mapping[str, Any] | None = None,
     ) -> None:
         if not hasattr(self, "trainer"):  # a subclass may give its rows as late as in setup
             super().__init__()
@@ -68,8 +74,15 @@ class MultiDomainDataModule(L.LightningDataModule):
         self._given = _named(X), _named(y or {})
         self._tables = {"train": open_sources(_named(X), _named(y), label_map)}
         self._tables["predict"] = dict(self._tables["train"])
-        if sample_weight is not None:
-            self._weigh(_named(sample_weight))
+        self._censored = censored is not None
+        self._wrap("censored", censored, partial(CensoredSource, label_map=label_map))
+        self._wrap("sample_weight", sample_weight, WeightedSource)
+        if self._censored and (y_val or y_test):
+            warnings.warn(
+                "censored covers y alone, so every time in y_val and y_test counts as an event that was seen. "
+                "Make the censored ones NaN there, or validate with LPMRegressor.transfer_report.",
+                stacklevel=2,
+            )
         for stage, rows, labels in (
             ("val", X_val, y_val),
             ("test", X_test, y_test),
@@ -78,15 +91,16 @@ class MultiDomainDataModule(L.LightningDataModule):
             if rows is not None or labels is not None:
                 self._tables[stage] = open_sources(_named(rows), _named(labels))
 
-    def _weigh(self, sample_weight: Mapping[str, Any]) -> None:
-        tables = self._tables["train"]
-        if not isinstance(sample_weight, Mapping) or not set(sample_weight) <= set(tables):
+    def _wrap(self, name: str, given: Any, wrapper: Callable[[Source, Any], Source]) -> None:
+        """Let the training tables carry an argument that has the shape of ``y``."""
+        tables, given = self._tables["train"], _named({} if given is None else given)
+        if not isinstance(given, Mapping) or not set(given) <= set(tables):
             raise ValueError(
-                f"sample_weight must be a dict with weights for any of {_checks.listing(tables)}."
+                f"{name} must be a dict with a value a row for any of {_checks.listing(tables)}."
             )
-        for domain, weights in sample_weight.items():
-            if weights is not None:
-                tables[domain] = WeightedSource(tables[domain], weights)
+        for domain, values in given.items():
+            if values is not None:
+                tables[domain] = wrapper(tables[domain], values)
 
     def _ordered(self, stage: str) -> OrderedBatches:
         if stage not in self._tables:
@@ -120,6 +134,7 @@ class TrainingTables(NamedTuple):
     X: Mapping[str, Any]
     y: Mapping[str, Any]
     sources: Mapping[str, Source]
+    censored: bool
 
 
 def training_tables(data: MultiDomainDataModule) -> TrainingTables:
@@ -135,7 +150,7 @@ def training_tables(data: MultiDomainDataModule) -> TrainingTables:
             f"{type(data).__name__} has no tables, even after setup('fit'). Call super().__init__(X, y) in its "
             "__init__ or in its setup."
         )
-    return TrainingTables(*data._given, data._tables["train"])
+    return TrainingTables(*data._given, data._tables["train"], data._censored)
 
 
 def _prepares(data: L.LightningDataModule) -> bool:

@@ -14,8 +14,7 @@ from torch.optim import Optimizer
 
 from lpm_torch import _checkpoint, _checks
 from lpm_torch.data._inputs import Inputs
-from lpm_torch.data._labels import LabelMap, encode_labels
-from lpm_torch.functional._probit import class_log_probabilities
+from lpm_torch.data._labels import LabelMap
 from lpm_torch.lightning import _checkpoints
 from lpm_torch.lightning._backbones import Backbones, output_widths
 from lpm_torch.lightning._datamodule import MultiDomainDataModule, training_tables
@@ -29,6 +28,8 @@ from lpm_torch.nn._builder import build_model, options_of, resolve_options
 from lpm_torch.nn._migration import has_old_head
 from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._parts import Parts
+from lpm_torch.nn.outcomes._amounts import Amounts
+from lpm_torch.nn.outcomes._choice import choose_outcome
 from lpm_torch.optim import ProximalAdam
 from lpm_torch.solvers._collective import Collective
 from lpm_torch.solvers._settings import Settings
@@ -39,7 +40,8 @@ class LitLPM(L.LightningModule):
 
     One epoch is one iteration, and the fit stops by itself once it has converged. It logs ``objective``,
     ``residual`` and ``sparsity``; validation logs ``val_auc`` and ``val_log_loss``, and both for each domain
-    as ``val_auc/<domain>``. Testing logs the same under ``test_``.
+    as ``val_auc/<domain>``. Testing logs the same under ``test_``. For grades and amounts,
+    ``concordance`` takes the place of ``auc``.
 
     Parameters
     ----------
@@ -98,6 +100,7 @@ class LitLPM(L.LightningModule):
         cls,
         data: MultiDomainDataModule,
         *,
+        outcome: str | None = None,
         lr: float | None = None,
         backbones: Mapping[str, nn.Module] | None = None,
         **options: Any,
@@ -110,6 +113,9 @@ class LitLPM(L.LightningModule):
             Its tables may be frames with text, dates and gaps. The model keeps their encoding and takes raw
             frames, also after it has been saved and loaded. If it has no tables yet, its ``prepare_data`` and
             ``setup("fit")`` are called.
+        outcome : "amount", optional
+            Makes the fit that of :class:`LPMRegressor`. A data module with ``censored`` implies it. For grades,
+            give the option ``order``.
         lr : float, optional
             The first step size in gradient mode, as for :class:`LitLPM`.
         backbones : dict of str to torch.nn.Module, optional
@@ -124,14 +130,18 @@ class LitLPM(L.LightningModule):
         LitLPM
             With an unfitted float64 ``model``, for ``trainer.fit(task, data)``.
         """
-        X, y, sources = training_tables(data)
+        X, y, sources, censored = training_tables(data)
         options = resolve_options({"label_map": data.label_map, **options})
+        chosen = choose_outcome(Amounts.name if censored and outcome is None else outcome, options)
         settings = Settings.of({**options, "lr": lr})
         max_iter = _checks.integer("max_iter", options["max_iter"], least=0)
         tables: dict[str, Any] = {} if backbones is None else output_widths(backbones, sources)
         if raw := {domain: x for domain, x in X.items() if domain not in tables}:
-            tables |= Inputs.read(raw, {domain: y.get(domain) for domain in raw}, options["domain"]).tables
-        model = build_model({domain: tables[domain] for domain in X}, options)
+            classify = partial(chosen.classify, label_map=options["label_map"])
+            tables |= Inputs.read(
+                raw, {domain: y.get(domain) for domain in raw}, options["domain"], classify
+            ).tables
+        model = build_model({domain: tables[domain] for domain in X}, options, chosen)
         arguments = {**vars(settings), "backbones": backbones}
         task = cls(model, **{name: value for name, value in arguments.items() if value is not None})
         task._max_iter = max_iter
@@ -258,20 +268,20 @@ class LitLPM(L.LightningModule):
         model, loaders = self.model, EvaluationLoaders(loaders, self.model.domains)
         if self.trainer.sanity_checking and not model.fitted:
             return  # the classes are not known yet
-        metrics = self._metrics[loaders.suffixes[dataloader_idx]]
+        parts, metrics = Parts(model), self._metrics[loaders.suffixes[dataloader_idx]]
         for domain, chunk in loaders.chunks(batch, batch_idx, dataloader_idx).items():
-            scores = Parts(model).scores(self.backbones.features(chunk.x, domain), domain)
-            targets = encode_labels(chunk.y, model.classes, domain, len(scores), self._label_map())
-            metrics.update(domain, class_log_probabilities(scores), targets)
+            forecast = parts.forecast(self.backbones.features(chunk.x, domain), domain)
+            targets = parts.targets(chunk.y, domain, len(forecast.scores), self._label_map())
+            metrics.update(domain, parts.outcome.evidence(forecast, targets)[targets >= 0])
 
     def _log_metrics(self, loaders: Any, prefix: str) -> None:
         model, trainer = self.model, self.trainer
         collective = Collective(trainer.global_rank, trainer.world_size, self.device)
         for suffix in dict.fromkeys(EvaluationLoaders(loaders, model.domains).suffixes):
             for name, value in (
-                self._metrics[suffix].compute(model.domains, len(model.classes), collective).items()
+                self._metrics[suffix].compute(model.head.outcome, len(model.classes), collective).items()
             ):
-                self._log(f"{prefix}_{name}{suffix}", value, prog_bar=name == "auc")
+                self._log(f"{prefix}_{name}{suffix}", value, prog_bar=name in ("auc", "concordance"))
         self._metrics.clear()
 
     def on_validation_start(self) -> None:
@@ -293,10 +303,13 @@ class LitLPM(L.LightningModule):
         self._log_metrics(self.trainer.test_dataloaders, "test")
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> dict[str, Tensor]:
-        """``{domain: probabilities}`` for the domains in the batch."""
+        """``{domain: probabilities}`` for the domains in the batch, or for amounts ``{domain: means}``."""
+        parts, dtype = Parts(self.model), Parts(self.model).factors.offset.dtype
         loaders = EvaluationLoaders(self.trainer.predict_dataloaders, self.model.domains)
         return {
-            domain: self.model.predict_proba(self.backbones.features(chunk.x, domain), domain)
+            domain: parts.outcome.predict(
+                parts.forecast(self.backbones.features(chunk.x, domain), domain)
+            ).to(dtype)
             for domain, chunk in loaders.chunks(batch, batch_idx, dataloader_idx).items()
         }
 

@@ -13,6 +13,9 @@ from lpm_torch.nn._migration import migrate_model
 from lpm_torch.nn._options import Options
 from lpm_torch.nn._tensors import resize_like
 from lpm_torch.nn._ties import model_ties
+from lpm_torch.nn.outcomes._base import Outcome
+from lpm_torch.nn.outcomes._choice import OUTCOMES
+from lpm_torch.nn.outcomes._classes import Classes
 
 
 class ModelBase(nn.Module):
@@ -25,7 +28,9 @@ class ModelBase(nn.Module):
         self._started: list[str] = []  # the domains whose parameters have been set from data
         self._frozen: list[str] = []  # the domains that a fit must leave as they are
         latent_dim = options.latent_dim if isinstance(options.latent_dim, int) else min(*layout.widths, 16)
-        self._factors, self.head = options.build(layout, latent_dim, len(self._classes))
+        self._factors, self.head = options.build(
+            layout, latent_dim, len(self._classes), Classes(layout.names)
+        )
         self.metadata: dict[str, Any] = {}
         self.history: list[dict[str, float]] = []
         self.converged = False
@@ -92,13 +97,19 @@ class ModelBase(nn.Module):
         return f"domains={dict(zip(self.domains, self._layout.widths, strict=True))}, latent_dim={self.latent_dim}"
 
     def _reshape(self, layout: Layout, latent_dim: int, classes: Sequence[Label]) -> None:
-        if (layout, latent_dim, len(classes)) != (self._layout, self.latent_dim, len(self._classes)):
+        shape = layout, latent_dim, len(classes), self.head.outcome.outputs(len(classes))
+        if shape != (self._layout, self.latent_dim, len(self._classes), self.head.outputs):
             like = self._factors.offset
             with torch.inference_mode(False):  # Lightning loads checkpoints for testing in inference mode
-                parts = self._options.build(layout, latent_dim, len(classes))
+                parts = self._options.build(layout, latent_dim, len(classes), self.head.outcome)
                 for old, new in zip((self._factors, self.head), parts, strict=True):
                     resize_like(old, new.to(like.device, like.dtype))
         self._classes = list(classes)
+
+    def _set_outcome(self, outcome: Outcome) -> None:
+        like = self._factors.offset
+        self.head.outcome = outcome.to(like.device, like.dtype)
+        self._reshape(self._layout, self.latent_dim, outcome.fixed_classes() or self._classes)
 
     def _add_columns(self, name: str, columns: Any, tie: Any, freeze: bool) -> None:
         self._reshape(self._layout.extended(name, columns, tie), self.latent_dim, self._classes)
@@ -131,6 +142,7 @@ class ModelBase(nn.Module):
             "fixed": self._fixed_settings(),
             "latent_dim": self.latent_dim,
             "classes": self._classes,
+            "outcome": [self.head.outcome.name, self.head.outcome.order],
             "started": self._started,
             "frozen": self._frozen,
             "schemas": {domain: schema.to_data() for domain, schema in self._factors.schemas.items()},
@@ -160,6 +172,10 @@ class ModelBase(nn.Module):
                     f"The saved model has the {name} {saved['fixed'][name]!r} and this one has {value!r}. Build "
                     "the model with the same settings, or use LatentProbitModel.load."
                 )
+        name, order = saved.get("outcome", [Classes.name, None])
+        if [name, order] != [self.head.outcome.name, self.head.outcome.order]:
+            with torch.inference_mode(False):
+                self._set_outcome(OUTCOMES[name](self.domains, order))
         latent_dim = saved["latent_dim"] if self._options.latent_dim == "auto" else self.latent_dim
         self._reshape(self._layout, latent_dim, saved["classes"])
         self._factors.schemas.clear()

@@ -16,6 +16,8 @@ from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._options import PRIORS
 from lpm_torch.nn._parts import Parts
 from lpm_torch.nn._ties import model_ties
+from lpm_torch.nn.outcomes._base import Outcome
+from lpm_torch.nn.outcomes._choice import plain_order
 
 _OF_MODEL = {
     "latent_dim": "auto",
@@ -32,6 +34,7 @@ _OTHERS = {
     "tie": "auto",
     "match": None,
     "label_map": None,
+    "order": None,
     "domain": None,
     "random_state": 0,
 }
@@ -55,7 +58,7 @@ def resolve_options(options: Mapping[str, Any]) -> dict[str, Any]:
         raise ValueError(
             "match=True looks for columns to tie, and tie=False forbids that. Leave one of them out."
         )
-    resolved = from_data(to_data({**options, "random_state": seed}))
+    resolved = from_data(to_data({**options, "random_state": seed, "order": plain_order(options["order"])}))
     for name in ("tie", "label_map"):
         if is_nested(resolved[name]):
             resolved[name] = by_domain(resolved[name])
@@ -79,7 +82,7 @@ def from_data(value: Any) -> Any:
     return {key: from_data(item) for key, item in value["pairs"]} if isinstance(value, dict) else value
 
 
-def build_model(tables: Mapping[str, Any], options: Mapping[str, Any]) -> LatentProbitModel:
+def build_model(tables: Mapping[str, Any], options: Mapping[str, Any], outcome: Outcome) -> LatentProbitModel:
     """An unfitted float64 model of tables as ``Inputs.read`` gives them, given resolved options.
 
     A width in place of a table stands for a network's features, which need no encoding.
@@ -89,10 +92,13 @@ def build_model(tables: Mapping[str, Any], options: Mapping[str, Any]) -> Latent
     if said := check_tie(tie, list(tables)):
         tie = {domain: own for domain, own in said.items() if domain not in widths}
     schemas = learn_schemas({domain: table for domain, table in tables.items() if domain not in widths}, tie)
-    return model_for_schemas({domain: widths.get(domain) or schemas[domain] for domain in tables}, options)
+    domains = {domain: widths.get(domain) or schemas[domain] for domain in tables}
+    return model_for_schemas(domains, options, outcome)
 
 
-def model_for_schemas(domains: Mapping[str, Schema | int], options: Mapping[str, Any]) -> LatentProbitModel:
+def model_for_schemas(
+    domains: Mapping[str, Schema | int], options: Mapping[str, Any], outcome: Outcome
+) -> LatentProbitModel:
     """:func:`build_model` for tables whose encoding is known. The model keeps the schemas and the options.
 
     The columns of a domain that has only a width are neither tied nor matched, except as ``tie`` says.
@@ -116,6 +122,7 @@ def model_for_schemas(domains: Mapping[str, Schema | int], options: Mapping[str,
         seed=options["random_state"],
         **{name: options[name] for name in _OF_MODEL},
     ).double()
+    Parts(model).set_outcome(outcome.for_domains(model.domains))
     Parts(model).schemas.update({domain: own for domain, own in domains.items() if isinstance(own, Schema)})
     model.metadata["classifier"] = {"params": to_data(options)}
     return model

@@ -28,7 +28,9 @@ def record_latent_summary(model: LatentProbitModel, training_sets: Mapping[int, 
         if domain in Parts(model).schemas:
             unlabelled = training.sample[training.sample_targets < 0]
             rows = np.concatenate([training.labelled, unlabelled])
-            codes = np.concatenate([training.targets, np.full(len(unlabelled), np.nan)])
+            codes = np.concatenate(
+                [model.head.outcome.classes_of(training.targets), np.full(len(unlabelled), np.nan)]
+            )
             saved = model.metadata.setdefault("classifier", {}).setdefault("latent", {})
             saved[domain] = _summarise(model, domain, rows, codes)
 

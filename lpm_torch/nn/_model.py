@@ -10,8 +10,7 @@ from torch import Tensor, nn
 
 from lpm_torch import _checkpoint, _checks
 from lpm_torch.data._arrays import is_frame
-from lpm_torch.data._labels import Label, encode_labels
-from lpm_torch.functional._probit import class_log_probabilities, class_probabilities
+from lpm_torch.data._labels import Label
 from lpm_torch.nn._base import ModelBase
 from lpm_torch.nn._encoder import Encoder
 from lpm_torch.nn._factors import Belief
@@ -19,8 +18,9 @@ from lpm_torch.nn._layout import Columns, Layout, Tie
 from lpm_torch.nn._options import Options
 from lpm_torch.nn._parts import mark_stacked
 from lpm_torch.nn._precision import warn_of_rounding
-from lpm_torch.nn._scoring import score_rows
+from lpm_torch.nn._scoring import forecast_rows, score_rows
 from lpm_torch.nn._set_parameters import set_known_parameters
+from lpm_torch.nn.outcomes._base import Forecast
 
 
 class LatentProbitModel(ModelBase):
@@ -121,6 +121,9 @@ class LatentProbitModel(ModelBase):
     def _scores(self, x: Any, domain: str) -> Tensor:
         return score_rows(self._factors, self.head, *self._rows(x, domain))
 
+    def _forecast(self, x: Any, domain: str) -> Forecast:
+        return forecast_rows(self._factors, self.head, *self._rows(x, domain))
+
     def to_tensor(self, frame: Any, domain: str) -> Tensor:
         """Encode raw rows as the numbers that a DataLoader, :meth:`encoder` or an exported graph takes.
 
@@ -184,7 +187,7 @@ class LatentProbitModel(ModelBase):
         Tensor of shape (n, classes)
             In the order of ``classes``.
         """
-        return self._cast(class_probabilities(self._scores(x, domain)))
+        return self._cast(self.head.outcome.probabilities(self._forecast(x, domain)))
 
     @overload
     def encode(self, x: Any, domain: str, return_covariance: Literal[False] = False) -> Tensor: ...
@@ -244,12 +247,17 @@ class LatentProbitModel(ModelBase):
             slopes = self._factors.columns.log_slope(belief.raw.to(belief.rows.dtype), index)
             density = belief.posterior.log_density.flatten() + slopes.sum(1)
             density = density_weight * density.unsqueeze(1)
-            if y is None:
-                return density
-            return torch.cat([density, density + class_log_probabilities(self.head(belief))], 1)
+            return density if y is None else torch.cat([density, self.head(belief)], 1)
 
-        targets = torch.from_numpy(encode_labels(y, self._classes, domain, len(rows))).to(rows.device)
-        return self._cast(self._factors.map_rows(terms, rows, index).gather(1, 1 + targets[:, None])[:, 0])
+        outcome, results = self.head.outcome, self._factors.map_rows(terms, rows, index)
+        if y is None:
+            return self._cast(results[:, 0])
+        targets = outcome.targets(y, self._classes, index, len(rows))
+        forecast = Forecast(
+            index, results[:, 1:], lambda: self._factors.map_rows(self.head.spread, rows, index)
+        )
+        labelled = torch.from_numpy(targets >= 0).to(rows.device)
+        return self._cast(results[:, 0] + outcome.log_probability(forecast, targets).where(labelled, 0.0))
 
     def log_likelihood(self, x: Any, domain: str, y: Any = None) -> Tensor:
         """log p(x) of each row's observed cells, plus log P(y | x) where it has a label.
@@ -390,13 +398,13 @@ class LatentProbitModel(ModelBase):
         rows : Tensor of shape (n, D)
             In raw units.
         labels : ndarray of shape (n,)
-            Values from ``classes``.
+            Values from ``classes``, or amounts if the model was fitted to those.
         """
         rows = self._factors.sample(_checks.integer("n", n), self._layout.index(domain), generator)
         # Given x, the label does not depend on which s made it.
-        probabilities = self.predict_proba(rows.detach(), domain).detach()
-        targets = torch.multinomial(probabilities, 1, generator=generator)[:, 0]
-        return self._cast(rows), np.array(self._classes)[targets.cpu().numpy()]
+        with torch.no_grad():
+            targets = self.head.outcome.sample(self._forecast(rows, domain), generator)
+        return self._cast(rows), self.head.outcome.decode(targets, self._classes, self._layout.index(domain))
 
     def loadings(self, domain: str) -> Tensor:
         """A domain's loadings F_m, for standardised columns.

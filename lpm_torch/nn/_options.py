@@ -22,6 +22,7 @@ from lpm_torch.nn.heads._term import Term
 from lpm_torch.nn.heads.bayesian._curved import CurvedHead
 from lpm_torch.nn.heads.bayesian._head import Learner
 from lpm_torch.nn.heads.bayesian._linear import LinearHead
+from lpm_torch.nn.outcomes._base import Outcome
 
 
 def _fit_bayesian_head(*arguments: Any) -> None:
@@ -113,7 +114,9 @@ class Options:
         """The keyword arguments that build the same model again."""
         return {"domains": layout.spec, "tie": layout.tie, "match": layout.match, **asdict(self)}
 
-    def build(self, layout: Layout, latent_dim: int, n_classes: int) -> tuple[FactorModel, Head]:
+    def build(
+        self, layout: Layout, latent_dim: int, n_classes: int, outcome: Outcome
+    ) -> tuple[FactorModel, Head]:
         """New, unfitted parts."""
         if layout.n_cells * latent_dim > _checks.MAX_LOADINGS:
             raise ValueError(
@@ -129,6 +132,7 @@ class Options:
         components = self.n_components or min(n_classes, _checks.MAX_COMPONENTS)
         prior = PRIORS[self.prior](latent_dim, components, generator)
         columns = COLUMNS[self.head in WARPED if self.warp is None else self.warp](layout, self.standardize)
-        head = HEADS[self.head](layout, latent_dim, 1 if n_classes == 2 else n_classes)
+        head = HEADS[self.head](layout, latent_dim, outcome.outputs(n_classes))
+        head.outcome = outcome.for_domains(layout.names)
         head.register_load_state_dict_pre_hook(migrate_head)
         return FactorModel(layout, columns, noise, prior, generator), head

@@ -4,16 +4,19 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from torch import Tensor
 
-from lpm_torch.data._labels import Label
+from lpm_torch.data._labels import Label, LabelMap
 from lpm_torch.nn._base import ModelBase
 from lpm_torch.nn._factors import Belief, FactorModel
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn._options import Options
-from lpm_torch.nn._scoring import score_rows
+from lpm_torch.nn._scoring import forecast_rows, score_rows
+from lpm_torch.nn._suggestions import doubts
 from lpm_torch.nn._uncertainty import probability_intervals
 from lpm_torch.nn.heads._base import Head
+from lpm_torch.nn.outcomes._base import Forecast, Outcome
 
 if TYPE_CHECKING:
     from lpm_torch.data.schema._schema import Schema
@@ -46,6 +49,10 @@ class Parts:
         return self.factors.layout
 
     @property
+    def outcome(self) -> Outcome:
+        return self.head.outcome
+
+    @property
     def schemas(self) -> dict[str, "Schema"]:
         """How raw frames are encoded, for the domains that were built from one."""
         return self.factors.schemas
@@ -64,6 +71,10 @@ class Parts:
         """Take on the width and the classes that the data gave."""
         self._model._reshape(self.layout, latent_dim, classes)
 
+    def set_outcome(self, outcome: Outcome) -> None:
+        """Give an unfitted model another kind of label."""
+        self._model._set_outcome(outcome)
+
     def mark_started(self) -> None:
         """Note that every domain's parameters have been set."""
         self._model._started = list(self.layout.names)
@@ -81,10 +92,23 @@ class Parts:
         index = self.layout.index(domain)
         return score_rows(self.factors, self.head, self.factors.matrix(x, index), index)
 
+    def forecast(self, x: Any, domain: str) -> Forecast:
+        """The law of z for raw rows, in the working precision."""
+        index = self.layout.index(domain)
+        return forecast_rows(self.factors, self.head, self.factors.matrix(x, index), index)
+
+    def targets(self, y: Any, domain: str, rows: int, label_map: LabelMap | None = None) -> np.ndarray:
+        """The outcome's target for each of ``rows`` rows, −1 where it is unlabelled."""
+        return self.outcome.targets(y, self._model.classes, self.layout.index(domain), rows, label_map)
+
     def intervals(self, x: Any, domain: str, level: float) -> Tensor:
         """``(n, classes, 2)``: the low and high end of each probability of raw rows."""
         compute = partial(probability_intervals, self.factors, self.head, level=level)
         return self._map(compute, x, domain, _DRAWS_COST)
+
+    def doubts(self, x: Any, domain: str) -> Tensor:
+        """``(n, outputs, 1 + S)``: what ``choose_rows`` needs of raw rows."""
+        return self._map(partial(doubts, self.head), x, domain, _DRAWS_COST)
 
     def contributions(self, x: Any, domain: str) -> Tensor:
         """``(n, D + 1, outputs)``: each column's share of the scores of raw rows, and last a baseline."""

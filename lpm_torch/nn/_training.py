@@ -23,7 +23,7 @@ class TrainingRows(Protocol):
     sample: np.ndarray  # (n, D), every row unless the table is long
     sample_targets: np.ndarray  # (n,), −1 where unlabelled
     labelled: np.ndarray  # (L, D)
-    targets: np.ndarray  # (L,) class indices
+    targets: np.ndarray  # (L,) the labels, as the head's outcome numbers them
     weights: np.ndarray  # (L,) of the labels, all above 0
 
     @property

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lpm_torch.functional._probit import class_probabilities, ndtr
+from lpm_torch.functional._probit import ndtr
 from lpm_torch.nn._factors import Belief, FactorModel
 from lpm_torch.nn.heads._base import Head
 
@@ -20,13 +20,10 @@ def _extrapolation(factors: FactorModel, belief: Belief) -> Tensor:
 
 def probability_intervals(factors: FactorModel, head: Head, belief: Belief, level: float) -> Tensor:
     """``(n, classes, 2)``: the low and high end for each class, taking its probit to be normal."""
-    draws = head.score_draws(belief).mT
-    if head.outputs == 1:
-        probits = torch.cat([-draws, draws], -1)
-    else:
-        probits = torch.special.ndtri(class_probabilities(draws).clamp(1e-15, 1 - 1e-15))
+    probits = head.outcome.probits(head.forecast_draws(belief)).transpose(0, 1)
     centre = probits[:, 0]
     variance = (probits[:, 1:] - centre.unsqueeze(1)).square().mean(1) + _extrapolation(factors, belief)
     reach = torch.special.ndtri(centre.new_tensor((1 + level) / 2)) * variance.sqrt()
-    point = class_probabilities(head(belief))  # it allows for an ordinary row's doubt, not for this one's
+    # The prediction allows for an ordinary row's doubt, not for this one's.
+    point = head.outcome.probabilities(head.forecast(belief))
     return torch.stack([ndtr(centre - reach).minimum(point), ndtr(centre + reach).maximum(point)], -1)

@@ -11,8 +11,6 @@ from torch import Tensor
 
 from lpm_torch.data._arrays import as_array
 from lpm_torch.data._chunks import Chunk
-from lpm_torch.data._labels import encode_labels
-from lpm_torch.functional._probit import class_log_probabilities
 from lpm_torch.nn._parts import Parts
 from lpm_torch.solvers._gradient import Descent
 from lpm_torch.solvers.ingest._blocks import Block, Piece
@@ -158,10 +156,9 @@ class MiniBatchLoss(Loss):
 
     def _encode(self, domain: int, chunk: Chunk) -> _Rows:
         x = self.objective.factors.encode_cells(chunk.x, domain)
-        targets = encode_labels(
-            chunk.y, self.model.classes, self.model.domains[domain], len(x), self.label_map
-        )
-        weights = self.training_sets[domain].class_weights[targets]
+        parts = Parts(self.model)
+        targets = parts.targets(chunk.y, self.model.domains[domain], len(x), self.label_map)
+        weights = self.training_sets[domain].class_weights[parts.outcome.classes_of(targets)]
         weights = weights if chunk.weights is None else weights * chunk.weights
         return _Rows(x, np.where(weights > 0, targets, -1), np.where(weights > 0, weights, 1.0))
 
@@ -210,9 +207,10 @@ class MiniBatchLoss(Loss):
         training = self.training_sets[domain]
         sure = _SURE + (1 - _SURE) * min(len(training.targets) / training.count, 1.0)
         x = torch.as_tensor(rows.x).detach().to(self.theta).requires_grad_()
-        log_probabilities = class_log_probabilities(Parts(self.work).scores(x, self.model.domains[domain]))
+        forecast = Parts(self.work).forecast(x, self.model.domains[domain])
+        log_probabilities = self.work.head.outcome.log_probability(forecast, rows.targets)
         labelled = np.flatnonzero(rows.targets >= 0)
-        capped = log_probabilities[labelled, rows.targets[labelled]].clamp(max=math.log(sure))
+        capped = log_probabilities[labelled].clamp(max=math.log(sure))
         total = capped @ x.new_tensor(rows.weights[labelled])
         return torch.autograd.grad(total, x, materialize_grads=True)[0]
 

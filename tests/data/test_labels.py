@@ -8,7 +8,8 @@ import pytest
 
 import lpm_torch
 from lpm_torch import LatentProbitModel, LPMClassifier
-from lpm_torch.data._labels import encode_labels, split_labels, warn_of_marks
+from lpm_torch.data._labels import split_labels, warn_of_marks
+from lpm_torch.nn.outcomes._classes import Classes
 
 ROWS = np.random.default_rng(0).normal(size=(40, 2))
 WORDS = np.where(ROWS[:, 0] > 0, "ill", "well").astype(object)
@@ -24,7 +25,12 @@ def test_each_mark_leaves_a_row_unlabelled(mark):
 
 @pytest.mark.parametrize("dtype", ["U", "S", object])
 def test_marks_are_found_in_arrays_of_text_and_of_bytes(dtype):
-    assert encode_labels(np.array(["b", "?", "", "a"], dtype), ["a", "b"], "t", 4).tolist() == [1, -1, -1, 0]
+    assert Classes(["t"]).targets(np.array(["b", "?", "", "a"], dtype), ["a", "b"], 0, 4).tolist() == [
+        1,
+        -1,
+        -1,
+        0,
+    ]
 
 
 @pytest.mark.parametrize("mark", ["", b"?"])
@@ -41,7 +47,11 @@ def test_every_way_to_fit_takes_the_same_marks(mark):
 def test_label_map_makes_a_mark_of_a_class_and_a_class_of_a_mark():
     assert split_labels([0, -1, 1], "t", {-1: None})[0].tolist() == [0, 2]
     assert split_labels(["a", "?"], "t", {"t": {"?": "unsure"}})[1] == ["a", "unsure"]
-    assert encode_labels(["?", "a", ""], ["?", "a"], "t", 3).tolist() == [0, 1, -1]  # a saved model's class
+    assert Classes(["t"]).targets(["?", "a", ""], ["?", "a"], 0, 3).tolist() == [
+        0,
+        1,
+        -1,
+    ]  # a saved model's class
 
 
 def test_minus_one_beside_zero_and_one_is_a_class_with_a_remedy_that_works():

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 from lpm_torch.functional._propagation import Block, Posterior, Sites, propagate
-from lpm_torch.nn.heads.bayesian._labels import Signs
+from lpm_torch.nn.outcomes._signs import Signs
 
 SIZES = st.lists(st.tuples(st.integers(0, 9), st.integers(1, 5)), min_size=1, max_size=3)
 CLOSE = {"atol": 1e-6, "rtol": 1e-6}

@@ -13,6 +13,8 @@ from lpm_torch.nn._factors import Belief, FactorModel
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn._training import TrainingRows
 from lpm_torch.nn.heads._term import Term
+from lpm_torch.nn.outcomes._base import Forecast, Outcome
+from lpm_torch.nn.outcomes._classes import Classes
 
 if TYPE_CHECKING:
     from lpm_torch.data.matching import Links
@@ -42,6 +44,7 @@ class Head(nn.Module):
         super().__init__()
         self.layout, self.latent_dim, self.outputs = layout, latent_dim, outputs
         self.probits = 0  # the number of :meth:`latent_probits`
+        self.outcome: Outcome = Classes(layout.names)
 
     @staticmethod
     def auto_latent_dim(significant: int, completing: int, outputs: int) -> int:
@@ -53,6 +56,14 @@ class Head(nn.Module):
     def forward(self, belief: Belief) -> Tensor:
         """Probit scores ``(n, outputs)``."""
         raise NotImplementedError
+
+    def spread(self, belief: Belief) -> Tensor:
+        """``(n, outputs)``: the standard deviation of z, by which its mean was divided to give the scores."""
+        raise NotImplementedError
+
+    def forecast(self, belief: Belief) -> Forecast:
+        """The law of z."""
+        return Forecast(belief.domain, self(belief), lambda: self.spread(belief))
 
     def row_cost(self, width: int) -> int:
         """Roughly the numbers of memory that :meth:`forward` needs for each row."""
@@ -119,10 +130,10 @@ class Head(nn.Module):
 
     # Doubt and reasons
 
-    def score_draws(self, belief: Belief) -> Tensor:
-        """``(n, outputs, 1 + S)``: the scores under the posterior mean, and under S draws from the posterior."""
+    def forecast_draws(self, belief: Belief) -> Forecast:
+        """With scores ``(1 + S, n, outputs)``: the law of z under the posterior mean, and under S draws from the posterior."""
         raise ValueError(
-            "This model's head keeps no posterior from which to take intervals. Fit it with head='curved'."
+            "This model's head keeps no posterior from which to take intervals or suggestions. Fit it with head='curved'."
         )
 
     def contributions(self, belief: Belief, factors: FactorModel) -> Tensor:

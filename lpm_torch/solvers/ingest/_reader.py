@@ -1,14 +1,15 @@
 """The single pass over one rank's share of one table."""
 
 import tempfile
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
 from lpm_torch._threads import in_stripes, serial_if_small
 from lpm_torch.data._arrays import as_array, as_matrix, refuse_infinite
-from lpm_torch.data._labels import Label, LabelMap, split_labels
+from lpm_torch.data._labels import Label, split_labels
 from lpm_torch.data._sources import Chunk
 from lpm_torch.solvers.ingest._moments import ColumnMoments, Scatter
 
@@ -19,6 +20,9 @@ _STRIPE_PIECES = 16  # the fewest pieces that repay a thread
 _STRIPE_WIDTHS = range(32, 513)  # narrower rows wait for memory, and BLAS shares wider ones out well itself
 _SPILL_BYTES = 1 << 26  # the size from which loose rows move to a temporary file, and of a slab of them
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+# From the labels of some rows and the position of the first, to what ``split_labels`` gives.
+Splitter = Callable[[Any, int], tuple[np.ndarray, list[Label], int]]
 
 
 class LooseRows:
@@ -73,11 +77,10 @@ class Reader:
         width: int,
         columns: tuple[str, ...] | None,
         fold: bool,
-        label_map: LabelMap | None,
+        split: Splitter | None,
         keep: bool = True,
-        classes: Collection[Label] = (),
     ) -> None:
-        self.domain, self.width, self.columns, self.label_map = domain, width, columns, label_map
+        self.domain, self.width, self.columns = domain, width, columns
         self.count = 0
         self.scatter: Scatter | None = None
         self.loose = LooseRows(width)
@@ -92,7 +95,7 @@ class Reader:
         self._waiting: list[np.ndarray] = []  # complete rows, until there are more of them than columns
         self._waiting_count = 0
         self._labelled = [(self.labelled, self.label_positions, self.label_weights)]
-        self._keeps, self._classes = keep, classes
+        self._keeps, self._split = keep, split or (lambda y, _: split_labels(y, domain))
         self._sampled = [(self.sample, self.sample_positions)]
         self._sampled_count = 0
         self._cutoff = np.uint64(2**64 - 1)
@@ -104,7 +107,7 @@ class Reader:
         x = as_array(as_matrix(chunk.x, self.domain, self.width, self.columns))
         marked = np.empty(0, dtype=np.int64)
         if chunk.y is not None:
-            marked, values, _ = split_labels(chunk.y, self.domain, self.label_map, self._classes)
+            marked, values, _ = self._split(chunk.y, chunk.start)
             weights = np.ones(len(marked)) if chunk.weights is None else chunk.weights[marked]
             if np.isnan(weights).any():
                 row = chunk.start + marked[np.isnan(weights)][0]

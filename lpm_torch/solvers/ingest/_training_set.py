@@ -3,17 +3,18 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpm_torch._checks import listing
 from lpm_torch.data._chunks import Chunk
-from lpm_torch.data._labels import Label, LabelMap, class_indices, resolve_classes, warn_of_marks
+from lpm_torch.data._labels import Label, LabelMap
 from lpm_torch.data._sources import Source, refuse_empty
 from lpm_torch.nn._base import ModelBase
 from lpm_torch.nn._parts import Parts
 from lpm_torch.nn.heads._base import Head
+from lpm_torch.nn.outcomes._base import Count, Outcome, tally
 from lpm_torch.solvers._collective import Collective
 from lpm_torch.solvers.ingest._moments import ColumnMoments
 from lpm_torch.solvers.ingest._reader import Reader, sample_order
@@ -31,7 +32,7 @@ class TrainingSet:
     count: int
     moments: ColumnMoments
     labelled: np.ndarray  # (L, D)
-    targets: np.ndarray  # (L,) class indices
+    targets: np.ndarray  # (L,) the labels, as the head's outcome numbers them
     weights: np.ndarray  # (L,) of the labels, all above 0
     sample: np.ndarray  # (n, D), every row unless the table is long
     sample_targets: np.ndarray  # (n,), −1 where unlabelled
@@ -85,8 +86,12 @@ def _read(model: ModelBase, table: Source, label_map: LabelMap | None, collectiv
     parts, domain = Parts(model), table.domain
     index, factors = parts.layout.index(domain), parts.factors
     fold = factors.columns.affine and factors.prior.components == 1
-    arguments = (domain, model.width(domain), model.columns(domain), fold, label_map, factors.columns.affine)
-    reader = Reader(*arguments, classes=model.classes if parts.started else ())
+
+    def split(y: Any, start: int) -> tuple[np.ndarray, list[Label], int]:
+        return parts.outcome.split(y, domain, label_map, model.classes if parts.started else (), start)
+
+    arguments = (domain, model.width(domain), model.columns(domain), fold, split, factors.columns.affine)
+    reader = Reader(*arguments)
     for chunk in table.chunks(collective.rank, collective.ranks):
         raw = domain in parts.schemas and len(chunk.x)
         reader.add(chunk._replace(x=factors.encode_cells(chunk.x, index)) if raw else chunk)
@@ -102,23 +107,27 @@ def _read(model: ModelBase, table: Source, label_map: LabelMap | None, collectiv
     return reader
 
 
-def _classes(
+def _settle(
     model: ModelBase, readers: Mapping[str, Reader], label_map: LabelMap | None, collective: Collective
 ) -> list[Label]:
-    ranks = collective.values({domain: list(set(reader.labels)) for domain, reader in readers.items()})
-    found = {domain: {label for rank in ranks for label in rank[domain]} for domain in readers}
+    """Let the outcome see the labels of all ranks, and return the classes."""
     parts = Parts(model)
+    ranks = collective.values({name: tally(own.labels, own.label_weights) for name, own in readers.items()})
+    counts = {name: [Count(*count) for rank in ranks for count in rank[name]] for name in readers}
+    found = {name: {count.label for count in own} for name, own in counts.items()}
     settled = parts.started or parts.options.classes
     if not settled or not (parts.frozen or any(found.values())):
-        classes = resolve_classes(found, bool(label_map))
-        warn_of_marks(classes, label_map)
-        return classes
-    for domain, labels in found.items():  # every rank raises, not only the one that read the label
-        class_indices(list(labels), model.classes, domain)
-    return model.classes
+        classes = parts.outcome.find_classes(found, label_map)
+    else:
+        classes = model.classes
+        for name, labels in found.items():  # every rank raises, not only the one that read the label
+            parts.outcome.encode(list(labels), classes, parts.layout.index(name))
+    if new := {parts.layout.index(name): own for name, own in counts.items() if name not in parts.started}:
+        parts.outcome.settle(new, first=not parts.started)
+    return classes
 
 
-def _merge(reader: Reader, classes: Sequence[Label], collective: Collective) -> TrainingSet:
+def _merge(reader: Reader, outcome: Outcome, classes: Sequence[Label], collective: Collective) -> TrainingSet:
     count = sum(collective.values(reader.count))
     moments = reduce(
         ColumnMoments.merge, (ColumnMoments(*rank) for rank in collective.split(np.stack(reader.moments)))
@@ -127,7 +136,7 @@ def _merge(reader: Reader, classes: Sequence[Label], collective: Collective) -> 
         raise ValueError(
             f"Every cell of domain {reader.domain!r} is missing. Give it values, or leave it out."
         )
-    targets = class_indices(reader.labels, classes, reader.domain)
+    targets = outcome.encode(reader.labels, classes, outcome.domains.index(reader.domain))
     sample_targets = np.full(len(reader.sample), -1)
     _, in_sample, in_labelled = np.intersect1d(reader.sample_positions, reader.label_positions, True, True)
     sample_targets[in_sample] = targets[in_labelled]
@@ -164,7 +173,7 @@ def _weigh_classes(
     model: ModelBase, training_sets: Mapping[int, TrainingSet], classes: Sequence[Label]
 ) -> None:
     """Multiply each label's weight by that of its class."""
-    wanted = Parts(model).options.class_weight
+    wanted = Parts(model).options.class_weight  # only where the targets are the classes
     if wanted is None:
         return
     if isinstance(wanted, Mapping):
@@ -221,9 +230,10 @@ def read_training_sets(
     for domain, reader in readers.items():
         if not any(collective.values(reader.count)):
             refuse_empty(domain)
-    classes = _classes(model, readers, label_map, collective)
+    classes = _settle(model, readers, label_map, collective)
     training_sets = {
-        parts.layout.index(name): _merge(reader, classes, collective) for name, reader in readers.items()
+        parts.layout.index(name): _merge(reader, parts.outcome, classes, collective)
+        for name, reader in readers.items()
     }
     _weigh_classes(model, training_sets, classes)
     if (

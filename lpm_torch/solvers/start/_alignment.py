@@ -12,10 +12,10 @@ import scipy.optimize
 import scipy.special
 import torch
 
-from lpm_torch.functional._probit import output_signs
 from lpm_torch.nn._base import ModelBase
 from lpm_torch.nn._parts import Parts
 from lpm_torch.nn._tensors import put, to_numpy
+from lpm_torch.nn.heads._base import Head
 from lpm_torch.solvers.ingest._training_set import TrainingSet
 
 _SWEEPS, _SMALL_ANGLE = 10, 0.01
@@ -129,7 +129,7 @@ def align(
         loadings = to_numpy(factors.loadings[own])
         put(factors.loadings, own, loadings @ sparsest_rotation(loadings))
         means.append(np.vstack([factors.latent_means(training_sets[d].labelled, d) for d in group]))
-        signs.append(np.vstack([weighted_signs(training_sets[d], model.head.outputs) for d in group]))
+        signs.append(np.vstack([weighted_signs(training_sets[d], model.head) for d in group]))
     if settled:
         orders = [
             assignment(ridge_probit(*pair)[: len(weight), :-1], weight)
@@ -148,7 +148,8 @@ def align(
         put(factors.loadings, own, to_numpy(factors.loadings[own]) @ order)
 
 
-def weighted_signs(training: TrainingSet, outputs: int) -> np.ndarray:
-    """y = ±1 for each labelled row and output, times the row's weight."""
-    signs = output_signs(torch.from_numpy(training.targets), outputs, torch.float64).numpy()
-    return signs * training.weights[:, None]
+def weighted_signs(training: TrainingSet, head: Head) -> np.ndarray:
+    """y = ±1 for each labelled row and output, or a like value of a grade or an amount, times the row's weight."""
+    like = torch.zeros((), dtype=torch.float64, device="cpu")
+    labels = head.outcome.labels(training.targets, training.weights, head.outputs, like)
+    return labels.values.mT.numpy() * training.weights[:, None]

@@ -130,7 +130,7 @@ def _orient(
     agreed[: len(probits)] = probits[:, :-1]
     for group in groups:
         means = np.vstack([factors.latent_means(training_sets[d].labelled, d) for d in group])
-        pull = np.vstack([weighted_signs(training_sets[d], head.outputs) for d in group]).T @ means
+        pull = np.vstack([weighted_signs(training_sets[d], head) for d in group]).T @ means
         agreement = (pull * agreed).sum(0)
         flips = np.where((agreement if agreed.any() or head.outputs > 1 else pull[0]) < 0, -1.0, 1.0)
         slots = np.array(factors.layout.slots_of(group))
@@ -162,7 +162,7 @@ def start(
     if fresh:
         latent_dim = parts.options.latent_dim
         if not isinstance(latent_dim, int):
-            outputs = 1 if len(classes) == 2 else len(classes)
+            outputs = parts.outcome.outputs(len(classes))
             latent_dim = parts.head.auto_latent_dim(*choose_latent_dim(layout, roots, counts), outputs)
         parts.resize(latent_dim, classes)
         for parameter in (*factors.prior.parameters(), *model.head.parameters()):

@@ -10,7 +10,6 @@ from lpm_torch.nn._layout import Layout
 from lpm_torch.nn.heads._base import Head
 from lpm_torch.nn.heads.bayesian._alignment import Alignment, Scored
 from lpm_torch.nn.heads.bayesian._head import BayesianHead, Learner
-from lpm_torch.nn.heads.bayesian._labels import Signs
 from lpm_torch.nn.heads.kinds._base import Rows
 from lpm_torch.nn.heads.kinds._clusters import Clusters
 from lpm_torch.nn.heads.kinds._curves import Curves
@@ -19,6 +18,7 @@ from lpm_torch.nn.heads.kinds._gaps import Gaps
 from lpm_torch.nn.heads.kinds._intercept import Intercept
 from lpm_torch.nn.heads.kinds._lines import Lines
 from lpm_torch.nn.heads.kinds._products import Products
+from lpm_torch.nn.outcomes._base import Labels
 
 _MOST_SCORES = 31  # for which ``latent_dim="auto"`` makes room
 _TRANSLATION_STEPS = 4
@@ -45,7 +45,7 @@ class CurvedHead(BayesianHead):
     def auto_latent_dim(significant: int, completing: int, outputs: int) -> int:
         return max(significant, min(outputs, _MOST_SCORES) + 1)
 
-    def align(self, factors: FactorModel, tables: Mapping[int, tuple[Rows, Rows, Signs]]) -> None:
+    def align(self, factors: FactorModel, tables: Mapping[int, tuple[Rows, Rows, Labels]]) -> None:
         def scored(rows: Rows, domain: int) -> Scored:
             _, gain, level, _ = self._scale(domain, rows.values)
             pieces = [
@@ -72,7 +72,7 @@ class CurvedHead(BayesianHead):
     def coordinate_covariance(self, belief: Belief) -> Tensor:
         count, rest = self.alignment.count, self.alignment.rest(belief.domain, belief.rows)
         variance = self.uncertainty[belief.domain] + self._gap_variance(*self._rows(belief))
-        doubt = (variance / (1 + variance))[:, :count].diag_embed()
+        doubt = (variance / (self.outcome.noise(belief.domain) + variance))[:, :count].diag_embed()
         others = nn.functional.pad(rest.mT @ belief.covariance @ rest, (count, 0, count, 0))
         return others + nn.functional.pad(doubt, (0, rest.shape[1], 0, rest.shape[1]))
 

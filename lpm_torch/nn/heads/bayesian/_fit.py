@@ -15,7 +15,6 @@ from lpm_torch.nn._training import TrainingRows
 from lpm_torch.nn.heads.bayesian._head import BayesianHead
 from lpm_torch.nn.heads.bayesian._hyperprior import shipped
 from lpm_torch.nn.heads.bayesian._inference import Hierarchy
-from lpm_torch.nn.heads.bayesian._labels import signs_of
 from lpm_torch.nn.heads.bayesian._levels import Levels, infer_levels
 from lpm_torch.nn.heads.bayesian._memory import DRAWS, Memory, widened
 from lpm_torch.nn.heads.bayesian._stand_ins import stand_ins
@@ -56,7 +55,8 @@ def _along_tails(union: Union) -> tuple[Tensor, Tensor]:
     """The correlation ``(T, 1)`` of a union's labels with its tables' long tails, and the root of their number."""
     products, squares, count = (union.root.new_zeros(()) for _ in range(3))
     for member in union.members:
-        (signs, weights), along = member.labels, member.labelled.values @ member.columns.tails
+        signs, weights = member.labels.values, member.labels.weights
+        along = member.labelled.values @ member.columns.tails
         along = along - weights @ along / weights.sum().clamp(min=1e-12)
         products = products + signs @ (weights * along)
         squares, count = squares + weights @ along.square(), count + weights.sum()
@@ -73,7 +73,10 @@ def _name_free_slopes(unions: Sequence[Union], sharing: Sequence[bool]) -> Tenso
 
 
 def _posterior(hierarchy: Hierarchy, fitted: Sequence[int], outputs: int) -> list[list[Tensor]]:
-    """For each ``fitted`` member: its weights' mean, an ordinary row's variance, the draws and the final prior."""
+    """For each ``fitted`` member: its weights' mean, an ordinary row's variance, the draws and the final prior.
+
+    Last come the parameters of its likelihood.
+    """
     samples = [hierarchy.members[m].sample for m in fitted]
     rows = [sample.take(evenly(sample.values, _TYPICAL_ROWS)) for sample in samples]
     typical = [hierarchy.features[m](own) for m, own in zip(fitted, rows, strict=True)]
@@ -86,7 +89,11 @@ def _posterior(hierarchy: Hierarchy, fitted: Sequence[int], outputs: int) -> lis
         draws = posterior.draws(DRAWS, generator)
         for m, design, result in zip(fitted, typical, results, strict=True):
             prior = posterior.conditional_prior(m, absent).transpose(0, 1)
-            result.append((posterior.mean(m), posterior.variance(m, design).mean(1), draws[m], prior))
+            variance, learned = (
+                posterior.variance(m, design).mean(1),
+                posterior.blocks[m].likelihood.parameters,
+            )
+            result.append((posterior.mean(m), variance, draws[m], prior, learned))
     return [list(map(torch.cat, zip(*result, strict=True))) for result in results]
 
 
@@ -95,12 +102,13 @@ def _store(
 ) -> Iterator[tuple[int, list[Tensor]]]:
     """Give the head the weights of ``{member: domain}``. Yields each domain and the first fields of its memory."""
     results = _posterior(hierarchy, list(domains), head.outputs)
-    for (m, domain), (mean, variance, draws, prior) in zip(domains.items(), results, strict=True):
+    for (m, domain), (mean, variance, draws, prior, learned) in zip(domains.items(), results, strict=True):
         features, cells = hierarchy.features[m], head.layout.cells[domain]
         head.scale[cells] = torch.stack(hierarchy.members[m].scale[:3], 1)
         head.gate[cells], head.effect[cells] = 1.0, 0.0
-        head.uncertainty[domain] = features.doubt[:, 0] * variance
-        head.sharpness[domain] = features.sharpness[:, 0]
+        doubt, sharpness = head.outcome.calibration(features.doubt[:, 0], features.sharpness[:, 0])
+        head.uncertainty[domain], head.sharpness[domain] = doubt * variance, sharpness
+        head.outcome.store(domain, learned)
         for number, kind in enumerate(features.kinds):
             kind.store(domain, features.priors[number], mean[:, features.kind == number].mT)
         places = torch.stack([features.kind, torch.cat([own.chosen for own in features.priors])])
@@ -119,7 +127,7 @@ def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, Tr
     """Set the head for these domains, leaving the others as they are."""
     layout, tables, profiles = head.layout, {}, {}
     for domain, rows in training.items():
-        labels = signs_of(rows.targets, rows.weights, head.outputs, factors.offset)
+        labels = head.outcome.labels(rows.targets, rows.weights, head.outputs, factors.offset)
         tables[domain] = Table(factors, domain, rows.sample, rows.labelled, labels)
         names = layout.matching_names(domain)
         profiles[domain] = Profile.of(names, rows.sample, rows.labelled, labels.values.mT.numpy(force=True))

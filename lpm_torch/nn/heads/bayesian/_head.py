@@ -14,9 +14,9 @@ from lpm_torch.nn._training import TrainingRows
 from lpm_torch.nn.heads._affine import in_pieces
 from lpm_torch.nn.heads._base import Head, Scorer
 from lpm_torch.nn.heads._term import Term
-from lpm_torch.nn.heads.bayesian._labels import Signs
 from lpm_torch.nn.heads.bayesian._memory import Memory, pack_memories, unpack_memories
 from lpm_torch.nn.heads.kinds._base import Kind, Rows
+from lpm_torch.nn.outcomes._base import Forecast, Labels
 
 if TYPE_CHECKING:
     from lpm_torch.data.matching import Links
@@ -87,7 +87,7 @@ class BayesianHead(Head):
     def fit(self, factors: FactorModel, training: Mapping[int, TrainingRows]) -> None:
         self._learner.fit(self, factors, training)
 
-    def align(self, factors: FactorModel, tables: Mapping[int, tuple[Rows, Rows, Signs]]) -> None:
+    def align(self, factors: FactorModel, tables: Mapping[int, tuple[Rows, Rows, Labels]]) -> None:
         """Adapt the latent space to the new scores of these domains, given a sample and the labelled rows."""
 
     def descent_parameters(self) -> list[Tensor]:
@@ -157,11 +157,15 @@ class BayesianHead(Head):
         uncertainty, sharpness = (
             part[domain].to(working_dtype(part.device)) for part in (self.uncertainty, self.sharpness)
         )
-        return (1 + uncertainty + gap_variance).sqrt() / sharpness
+        return (self.outcome.noise(domain) + uncertainty + gap_variance).sqrt() / sharpness
 
     def forward(self, belief: Belief) -> Tensor:
         belief, rows = self._rows(belief)
         return self._mean(rows, belief.domain) / self._spread(belief.domain, self._gap_variance(belief, rows))
+
+    def spread(self, belief: Belief) -> Tensor:
+        belief, rows = self._rows(belief)
+        return self._spread(belief.domain, self._gap_variance(belief, rows)).expand(len(rows.values), -1)
 
     def _score_complete(self, factors: FactorModel, standardised: Tensor, domain: int) -> Tensor:
         mean = self._mean(self._complete_rows(factors, standardised, domain), domain)
@@ -183,13 +187,15 @@ class BayesianHead(Head):
         parts = enumerate(zip(self.kinds.values(), bases, strict=True))
         return torch.cat([kind.features(rows, basis, chosen[numbers == k]) for k, (kind, basis) in parts], 1)
 
-    def score_draws(self, belief: Belief) -> Tensor:
+    def forecast_draws(self, belief: Belief) -> Forecast:
         if belief.domain not in self.memory or not len(self.memory[belief.domain].draws):
-            return super().score_draws(belief)
+            return super().forecast_draws(belief)
         domain, (belief, rows) = belief.domain, self._rows(belief)
         errors = torch.tensordot(self.design(belief), self.memory[domain].draws.to(rows.values), 1)
         scores = self._mean(rows, domain).unsqueeze(-1) + nn.functional.pad(errors, (1, 0))
-        return scores * (self.sharpness[domain] / (1 + self._gap_variance(belief, rows)).sqrt()).unsqueeze(-1)
+        variance = self.outcome.noise(domain) + self._gap_variance(belief, rows)
+        gain = self.sharpness[domain] / variance.sqrt()
+        return Forecast(domain, scores.permute(2, 0, 1) * gain, lambda: 1 / gain)
 
     def _linear_effects(self, start: Rows, end: Rows, domain: int) -> Tensor:
         return (end.values - start.values).unsqueeze(2) * self._slopes(end, domain)

@@ -100,7 +100,9 @@ class Hierarchy:
             revisions = revisions.clamp(max=_MOST_REVISION)
             return self.blocks(outputs, revisions)
 
-        return propagate(self.blocks(outputs, revisions), self._sweeps(), revise)
+        return propagate(
+            self.blocks(outputs, revisions), self._sweeps(), revise, self.members[0].labels.learned
+        )
 
     def _sweeps(self) -> int:
         """More labels of the rarer class let the posterior move further from the first sites."""

@@ -13,8 +13,8 @@ from lpm_torch.nn._factors import Belief, FactorModel
 from lpm_torch.nn._training import TrainingRows
 from lpm_torch.nn.heads._term import Steps, Term
 from lpm_torch.nn.heads.bayesian._head import BayesianHead
-from lpm_torch.nn.heads.bayesian._labels import signs_of
 from lpm_torch.nn.heads.bayesian._memory import DRAWS, widened
+from lpm_torch.nn.outcomes._base import Forecast
 
 _INFORMATION = 0.5  # about what one label says of its score
 _STIFFNESS = 10.0  # against a gate above 1
@@ -70,7 +70,7 @@ class MapTerm(Term):
         information = []
         for domain, rows in self.training.items():
             squares = self._design(rows.sample[:_MEASURED_ROWS], domain).square().mean(0)
-            information.append(_INFORMATION * rows.weights.sum() * squares)
+            information.append(_INFORMATION * rows.weights.sum() * squares / self.head.outcome.noise(domain))
         weights = torch.cat(list(self.parameters[:-1]))
         free, curvature = torch.zeros_like(weights, dtype=torch.bool), torch.ones_like(weights)
         free[self.places], curvature[self.places] = (
@@ -113,8 +113,9 @@ class MapTerm(Term):
             )
         else:
             scores = self.head(belief)
-        scores = scores / self.head.sharpness[belief.domain].unsqueeze(0)
-        return signs_of(targets, weights, self.head.outputs, scores).log_probability(scores.mT)
+        sharpness = self.head.sharpness[belief.domain].unsqueeze(0)
+        forecast = Forecast(belief.domain, scores / sharpness, lambda: self.head.spread(belief) * sharpness)
+        return self.head.outcome.fitted_term(forecast, targets, weights)
 
     def log_prior(self) -> Tensor:
         errors = torch.cat(list(self.parameters[:-1]))[self.places] - self.mean
@@ -135,7 +136,8 @@ class MapTerm(Term):
             *(part.split(sizes) for part in (self.mean, self.variance, self.loading, self.keys)), strict=True
         )
         for (domain, rows), (mean, variance, loading, keys) in zip(self.training.items(), parts, strict=True):
-            labels = signs_of(rows.targets, rows.weights, self.head.outputs, mean)
+            labels = self.head.outcome.labels(rows.targets, rows.weights, self.head.outputs, mean)
+            labels = self.head.outcome.restore(domain, labels)
             shared = loading.any(1).nonzero()[:, 0]
             prior = mean.mT, variance.mT, loading[shared].mT, shared, keys[shared]
             blocks.append(Block(self._design(rows.labelled, domain), labels, *prior))

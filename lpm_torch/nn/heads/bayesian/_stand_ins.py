@@ -6,11 +6,10 @@ import numpy as np
 import torch
 
 from lpm_torch.data.matching import Links
-from lpm_torch.functional._probit import class_probabilities
 from lpm_torch.nn._factors import FactorModel
+from lpm_torch.nn._scoring import forecast_rows
 from lpm_torch.nn._tensors import to_numpy
 from lpm_torch.nn.heads.bayesian._head import BayesianHead
-from lpm_torch.nn.heads.bayesian._labels import signs_of
 from lpm_torch.nn.heads.bayesian._table import Table
 
 _MOST_TABLES, _ROWS, _LEAST_ROWS = 12, 1536, 256
@@ -29,8 +28,8 @@ def stand_ins(
     generator = torch.Generator(factors.offset.device).manual_seed(0)
     for domain in sources:
         rows = factors.sample(max(_ROWS // len(sources), _LEAST_ROWS), domain, generator)
-        scores = factors.map_rows(head, rows, domain, head.row_cost(rows.shape[1]))
-        targets = torch.multinomial(class_probabilities(scores), 1, generator=generator)[:, 0].cpu().numpy()
-        signs = signs_of(targets, np.full(len(rows), labels[domain] / len(rows)), head.outputs, rows)
-        tables[domain] = Table(factors, domain, to_numpy(rows), to_numpy(rows), signs)
+        targets = head.outcome.sample(forecast_rows(factors, head, rows, domain), generator)
+        weights = np.full(len(rows), labels[domain] / len(rows))
+        drawn = head.outcome.labels(targets, weights, head.outputs, rows)
+        tables[domain] = Table(factors, domain, to_numpy(rows), to_numpy(rows), drawn)
     return tables

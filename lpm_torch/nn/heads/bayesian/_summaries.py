@@ -49,7 +49,8 @@ def summarise(union: Union, couplings: Tensor) -> tuple[Tensor, Tensor]:
     variation, labels, total = root.new_zeros(outputs, size), root.new_zeros(size), root.new_zeros(outputs, 1)
     designs, residuals, count = [], [], 1e-12
     for member, coupling in zip(union.members, couplings.tolist(), strict=True):
-        (signs, weights), place, views = member.labels, member.columns.quantity, _views(member)
+        signs, weights = member.labels.values, member.labels.weights
+        place, views = member.columns.quantity, _views(member)
         residuals.append(coupling * _centred(signs.mT, weights))
         designs.append(root.new_zeros(len(weights), size).index_copy_(1, place, abs(coupling) * views[0]))
         products.index_add_(2, place, abs(coupling) * residuals[-1].mT @ views)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from lpm_torch.nn._factors import FactorModel
-from lpm_torch.nn.heads.bayesian._labels import Signs
 from lpm_torch.nn.heads.kinds._curves import GRID
+from lpm_torch.nn.outcomes._base import Labels
 
 _MOST_NATURAL = 5.0  # standard deviations
 _UNIT_FREE, _WIDE = (
@@ -42,7 +42,7 @@ class Table:
     """A sample of a domain's rows and all its labelled ones, standardised and with their gaps filled."""
 
     def __init__(
-        self, factors: FactorModel, domain: int, sample: np.ndarray, labelled: np.ndarray, labels: Signs
+        self, factors: FactorModel, domain: int, sample: np.ndarray, labelled: np.ndarray, labels: Labels
     ) -> None:
         self.factors, self.domain, self.labels, self.count = factors, domain, labels, len(sample)
         raw, self.used = factors.matrix(np.concatenate([sample, labelled]), domain), factors.used(domain)

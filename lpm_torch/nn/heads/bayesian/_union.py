@@ -10,12 +10,12 @@ from torch import Tensor
 from lpm_torch.data.matching import Links
 from lpm_torch.functional._components import principal_axes
 from lpm_torch.nn.heads.bayesian._head import Scale
-from lpm_torch.nn.heads.bayesian._labels import Signs
 from lpm_torch.nn.heads.bayesian._levels import Levels
 from lpm_torch.nn.heads.bayesian._table import Table, Traits
 from lpm_torch.nn.heads.kinds._base import Columns, Rows
 from lpm_torch.nn.heads.kinds._curves import REACH
 from lpm_torch.nn.heads.kinds._kmeans import evenly, find_clusters
+from lpm_torch.nn.outcomes._base import Labels
 
 _POOLED_ROWS, _AXES, _CLUSTER_AXES = 1024, 32, 16
 
@@ -26,7 +26,7 @@ class Member(NamedTuple):
     scale: Scale
     sample: Rows
     labelled: Rows
-    labels: Signs
+    labels: Labels
     columns: Columns
 
 

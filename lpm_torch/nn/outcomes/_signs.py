@@ -1,6 +1,7 @@
 """What the labels of classes say of the scores."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,6 +15,13 @@ class Signs(NamedTuple):
 
     values: Tensor  # (T, n) 1 or −1
     weights: Tensor  # (n,)
+
+    @property
+    def parameters(self) -> Tensor:
+        return self.values[:, :0]
+
+    def learned(self, tables: Sequence[Any], cavities: Sequence[tuple[Tensor, Tensor]]) -> Sequence[Any]:
+        return tables
 
     def outputs(self, chosen: slice) -> "Signs":
         """The same labels for some of the outputs."""

@@ -1,0 +1,49 @@
+"""Which rows to label next: those whose labels would most lower the variance of all rows' scores."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lpm_torch.nn._factors import Belief
+from lpm_torch.nn.heads._base import Head
+from lpm_torch.nn.outcomes._intervals import X
+
+# Rows are near-copies if the squared distance of their errors is below this share of that of two typical rows.
+_NEAR = X.get("near", 0.02)
+
+
+def doubts(head: Head, belief: Belief) -> Tensor:
+    """``(n, outputs, 1 + S)``: the information that a label would hold of each score, and draws of its error."""
+    scores = head.forecast_draws(belief).scores
+    errors = (scores[1:] - scores[0]).permute(1, 2, 0) / (len(scores) - 1) ** 0.5
+    return torch.cat([head.outcome.information(head.forecast(belief)).unsqueeze(2), errors], 2)
+
+
+def choose_rows(table: np.ndarray, count: int) -> np.ndarray:
+    """The positions of ``count`` rows, the best first, given their :func:`doubts`.
+
+    Each is chosen as if the labels of the earlier ones were known, and a near-copy of one only if nothing else is left.
+    """
+    information, errors = table[:, :, 0].T, table[:, :, 1:].transpose(1, 0, 2)
+    centred = errors - errors.mean(1, keepdims=True)  # a shift of all scores changes no ranking
+    scatter = centred.transpose(0, 2, 1) @ (centred * information[:, :, None] ** X.get("pw", 0))
+    near = _NEAR * 2 * np.square(centred).sum((0, 2)).mean()
+    remaining = errors.copy()
+    standing = np.zeros(len(table), dtype=int)  # 1 for a near-copy of a chosen row, and 2 for a chosen one
+    chosen = []
+    for _ in range(count):
+        variance = np.square(remaining).sum(2)
+        gain = (((remaining @ scatter) * remaining).sum(2) * information / (1 + information * variance)).sum(
+            0
+        )
+        best = int(np.where(standing == standing.min(), gain, -np.inf).argmax())
+        chosen.append(best)
+        standing = np.maximum(standing, np.square(errors - errors[:, [best]]).sum((0, 2)) <= near)
+        standing[best] = 2
+
+        # The draws shrink along the chosen row's, as in a square-root Kalman filter.
+        root = np.sqrt(1 + information[:, best] * variance[:, best])
+        step, own = information[:, best] / (root * (1 + root)), remaining[:, best]
+        shrink = np.eye(own.shape[1]) - step[:, None, None] * own[:, :, None] * own[:, None, :]
+        remaining, scatter = remaining @ shrink, shrink @ scatter @ shrink
+    return np.array(chosen, dtype=np.intp)

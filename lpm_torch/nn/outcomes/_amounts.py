@@ -1,0 +1,166 @@
+"""Amounts of any shape, and times that may be censored: a monotone map of z."""
+
+import math
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lpm_torch._checks import listing
+from lpm_torch.data._amounts import as_numbers, halves, split_amounts
+from lpm_torch.data._labels import Label, LabelMap
+from lpm_torch.functional._probit import ndtr
+from lpm_torch.nn._extra_state import pack_json, unpack_json
+from lpm_torch.nn._tensors import to_numpy
+from lpm_torch.nn.outcomes._base import Count, Forecast
+from lpm_torch.nn.outcomes._intervals import OPEN
+from lpm_torch.nn.outcomes._ordered import Ordered
+from lpm_torch.nn.outcomes._scale import LIMIT, STANDARD, Sample, Scale, Units, share_scales
+
+_CELLS, _REACH = 1024, 4.0  # normal scores are rounded to so many cells, of which the outer two are open
+_EDGES = np.r_[-OPEN, np.linspace(-_REACH, _REACH, _CELLS + 1)[1:-1], OPEN]
+_FINE = np.linspace(-LIMIT, LIMIT, 25)  # with the knots, the normal scores between which z is linear
+_PIECE = 4096  # rows, for each of which the mean takes a number at every knot
+
+
+def _cells(normal_scores: np.ndarray, side: Any = "right") -> np.ndarray:
+    return _EDGES.searchsorted(normal_scores, side) - 1
+
+
+class Amounts(Ordered):
+    """A target numbers the first and the last cell in which a label may lie. The classes are the two halves."""
+
+    name = "amount"
+
+    def __init__(self, domains: Sequence[str], order: None = None) -> None:
+        super().__init__(domains)
+        self._scales: list[Scale] = []
+        self._places: list[int] = []  # of each settled domain's scale
+
+    def scale(self, domain: int) -> Scale:
+        return self._scales[self._places[domain]] if domain < len(self._places) else STANDARD
+
+    def fixed_classes(self) -> list[Label]:
+        return ["lower half", "upper half"]
+
+    def classify(self, y: np.ndarray, domain: str, label_map: LabelMap | None = None) -> np.ndarray:
+        return halves(y, domain, label_map)
+
+    def split(
+        self, y: Any, domain: str, label_map: LabelMap | None, classes: Sequence[Label], start: int = 0
+    ) -> tuple[np.ndarray, list[Label], int]:
+        return split_amounts(y, domain, label_map, start)
+
+    def find_classes(
+        self, labels: Mapping[str, Collection[Label]], label_map: LabelMap | None
+    ) -> list[Label]:
+        return self.fixed_classes()
+
+    def settle(self, counts: Mapping[int, Sequence[Count]], first: bool) -> None:
+        if first:
+            self._refuse_flat(counts)
+        self._scales, places = share_scales(counts, [] if first else self._scales)
+        self._places = [places[d] if d in places else self._places[d] for d in range(len(self.domains))]
+        borrowing = [self.domains[d] for d, own in counts.items() if not Sample.of(own).varies()]
+        if borrowing and len(self._scales) > 1:
+            lender = next(
+                name for d, name in enumerate(self.domains) if not self._places[d] and name not in borrowing
+            )
+            warnings.warn(
+                f"The tables hold the outcome in different units, and {listing(borrowing)} has too few labels to "
+                f"tell its own. It is given those of {lender!r}. Label a few more rows, or convert the labels.",
+                stacklevel=2,
+            )
+
+    def _refuse_flat(self, counts: Mapping[int, Sequence[Count]]) -> None:
+        sample = Sample.of(list(chain(*counts.values())))
+        tables = listing([self.domains[domain] for domain, own in counts.items() if own])
+        if not len(sample.amounts):
+            raise ValueError("No table has any label. Give y with at least two different amounts.")
+        if sample.censored.all():
+            raise ValueError(
+                f"Every label of table {tables} is censored, so there is no event to learn from. Label rows in "
+                "which the event was seen, and check that censored is 1 only where it was not."
+            )
+        if not sample.varies():
+            found = "Only one sample has a label" if sample.rows.sum() == 1 else "The outcome is constant"
+            raise ValueError(
+                f"{found} in table {tables}: every amount that was seen is {sample.amounts[-1]:g}. Label a row "
+                "with another amount."
+            )
+
+    def encode(self, labels: Sequence[Label], classes: Sequence[Label], domain: int) -> np.ndarray:
+        (amounts, censored), scale = as_numbers(list(labels)), self.scale(domain)
+        low, high = scale.scores_at(amounts, "left"), scale.scores_at(amounts, "right")
+        first = _cells(np.where(censored, high, low))
+        last = np.where(censored, _CELLS - 1, np.maximum(first, _cells(high) - (high > low)))
+        return first * _CELLS + last
+
+    def decode(self, targets: np.ndarray, classes: Sequence[Label], domain: int) -> np.ndarray:
+        return self.scale(domain).amounts_at(self.ends(targets).clip(-_REACH, _REACH).mean(0))
+
+    def classes_of(self, targets: np.ndarray) -> np.ndarray:
+        return np.where(targets < 0, -1, np.add(*np.divmod(targets, _CELLS)) >= _CELLS)
+
+    def ends(self, targets: np.ndarray) -> np.ndarray:
+        first, last = np.divmod(targets, _CELLS)
+        return np.stack([_EDGES[first], _EDGES[last + 1]])
+
+    def steps(self, domain: int) -> np.ndarray:
+        scale = self.scale(domain)
+        amounts = scale.amounts_at(_FINE).clip(max=math.inf if scale.horizon is None else scale.horizon)
+        return np.unique(scale.scores_at(amounts, "right").round(6))
+
+    def scored_classes(self, classes: Sequence[Label]) -> list[Label]:
+        return list(classes[1:])
+
+    def log_probabilities(self, forecast: Forecast) -> Tensor:
+        return self.log_shares(forecast, np.zeros(1))
+
+    def _normal_scores(self, forecast: Forecast, errors: Tensor) -> np.ndarray:
+        """Those at which z lies so many standard deviations above its mean."""
+        z = to_numpy((forecast.scores + errors) * forecast.spread)
+        return np.interp(z, to_numpy(self.cuts(forecast, _FINE)), _FINE)
+
+    def sample(self, forecast: Forecast, generator: torch.Generator | None) -> np.ndarray:
+        like = forecast.scores
+        errors = torch.randn(like.shape, generator=generator, dtype=like.dtype, device=like.device)
+        return _cells(self._normal_scores(forecast, errors)[:, 0]) * (_CELLS + 1)
+
+    def predict(self, forecast: Forecast) -> Tensor:
+        """``(n,)``: the mean, of the amount or of the horizon, whichever is less."""
+        scale = self.scale(forecast.domain)
+        scores = np.unique(np.r_[scale.scores, _FINE].round(6))
+        amounts = scale.amounts_at(scores).clip(max=math.inf if scale.horizon is None else scale.horizon)
+        knots, rises = self.cuts(forecast, scores), forecast.scores.new_tensor(np.diff(amounts))
+        means = []
+        for score, spread in zip(forecast.scores.split(_PIECE), forecast.spread.split(_PIECE), strict=True):
+            above = score - knots / spread
+            excess = spread * (above * ndtr(above) + (-above.square() / 2).exp() / math.sqrt(2 * math.pi))
+            means.append(
+                (-excess.diff() / knots.diff()).clamp(0, 1) @ rises
+            )  # E max(z − knot, 0) falls so fast
+        return amounts[0] + torch.cat(means)
+
+    def interval(self, forecast: Forecast, level: float) -> Tensor:
+        """``(n, 2)``: the amounts between which a new label lies with probability ``level``."""
+        errors = torch.special.ndtri(forecast.scores.new_tensor([1 - level, 1 + level]) / 2)
+        scores = self._normal_scores(forecast, errors)
+        return errors.new_tensor(self.scale(forecast.domain).amounts_at(scores))
+
+    def cdf(self, forecast: Forecast, amounts: np.ndarray) -> Tensor:
+        """``(n, amounts)``: the probability that a new label is at most each amount."""
+        scores = self.scale(forecast.domain).scores_at(amounts, "right")
+        return ndtr(self.margins(forecast, np.where(np.abs(scores) < LIMIT, scores, OPEN * np.sign(scores))))
+
+    def get_extra_state(self) -> Tensor:
+        return pack_json({"scales": self._scales, "places": self._places})
+
+    def set_extra_state(self, state: Tensor) -> None:
+        saved = unpack_json(state)
+        self._scales = [Scale._make([*knots, Units(*units)]) for *knots, units in saved["scales"]]
+        self._places = saved["places"]

@@ -1,0 +1,62 @@
+"""Classes without an order: one score for two of them, and otherwise one for each against the rest."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lpm_torch.data._auc import auc
+from lpm_torch.data._labels import Label
+from lpm_torch.functional._probit import class_log_probabilities, class_probabilities, hazard
+from lpm_torch.nn._tensors import to_numpy
+from lpm_torch.nn.outcomes._base import Forecast, Outcome
+from lpm_torch.nn.outcomes._signs import Signs, signs_of
+
+
+class Classes(Outcome):
+    """The label is the sign of z. Two grades are no more than that, so it takes an ``order`` of two."""
+
+    name = "classes"
+
+    def outputs(self, classes: int) -> int:
+        return 1 if classes == 2 else classes
+
+    def labels(self, targets: np.ndarray, weights: np.ndarray, outputs: int, like: Tensor) -> Signs:
+        return signs_of(targets, weights, outputs, like)
+
+    def fitted_term(self, forecast: Forecast, targets: np.ndarray, weights: np.ndarray) -> Tensor:
+        scores = forecast.scores  # each is fitted by itself, as a class against the rest
+        return signs_of(targets, weights, scores.shape[1], scores).log_probability(scores.mT)
+
+    def log_probabilities(self, forecast: Forecast) -> Tensor:
+        return class_log_probabilities(forecast.scores)
+
+    def probabilities(self, forecast: Forecast) -> Tensor:
+        return class_probabilities(forecast.scores)
+
+    def probits(self, forecast: Forecast) -> Tensor:
+        scores = forecast.scores
+        return torch.cat([-scores, scores], -1) if scores.shape[-1] == 1 else super().probits(forecast)
+
+    def likeliest(self, forecast: Forecast) -> Tensor:
+        scores = forecast.scores
+        return (scores[:, 0] > 0).long() if scores.shape[1] == 1 else scores.argmax(1)
+
+    def scored_classes(self, classes: Sequence[Label]) -> list[Label]:
+        return list(classes[-self.outputs(len(classes)) :])
+
+    def information(self, forecast: Forecast) -> Tensor:
+        return hazard(forecast.scores) * hazard(-forecast.scores)
+
+    def evidence(self, forecast: Forecast, targets: np.ndarray) -> np.ndarray:
+        return np.column_stack([to_numpy(self.log_probabilities(forecast)), targets])
+
+    def evidence_width(self, classes: int) -> int:
+        return classes + 1
+
+    def measures(self, evidence: np.ndarray) -> dict[str, float]:
+        log_probabilities, targets = evidence[:, :-1], evidence[:, -1].astype(np.int64)
+        loss = -log_probabilities[np.arange(len(targets)), targets].mean()
+        ranking = {"auc": auc(log_probabilities, targets)} if np.ptp(targets) else {}
+        return ranking | {"log_loss": float(loss)}

@@ -1,0 +1,148 @@
+"""What a label on an ordered scale says of its score: z = f + ε lies between two cuts.
+
+A label comes as a range of normal scores u, by its rank among its table's labels. The cuts are a monotone map of
+those, ``SPREAD · u`` plus a learned bend. So f keeps the size that the prior expects, and the variance of ε is learned.
+"""
+
+import json
+import math
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lpm_torch.functional._probit import log_ndtr
+
+X = json.loads(os.environ.get("XO", "{}"))
+
+SPREAD = X.get("spread", 1.4)  # the standard deviation of z over a table
+OPEN = 1e3  # the normal score of an end that is open
+NODES, _REACH = 13, 3.0  # the bend is linear between so many normal scores, which reach this far from 0
+_STEP = 2 * _REACH / (NODES - 1)
+_BEND = X.get(
+    "bend", 0.25
+)  # the prior standard deviation of the map's slope between two nodes, relative to SPREAD
+_LEAST_SLOPE = 0.05  # likewise relative
+_NOISE_BELIEF = X.get("belief", 4.0)  # the labels that a union's noise variance of 1 is worth
+_POOLING = 20.0  # the labels that the union's noise variance is worth in one of its tables
+_NOISES = (1e-3, 2 * SPREAD**2)
+
+
+def _basis(normal_scores: Tensor) -> Tensor:
+    """``(..., NODES)``: each node's share in the bend."""
+    place = (normal_scores.clamp(-_REACH, _REACH) + _REACH) / _STEP
+    return (1 - (place.unsqueeze(-1) - torch.arange(NODES, device=place.device)).abs()).relu()
+
+
+def cuts(normal_scores: Tensor, bend: Tensor) -> Tensor:
+    """The values of z that stand for some normal scores."""
+    return SPREAD * normal_scores + _basis(normal_scores) @ bend
+
+
+def log_mass(low: Tensor, high: Tensor) -> Tensor:
+    """log(Φ(high) − Φ(low)), taken in the lower tail, where it stays accurate."""
+    upper = low + high > 0
+    near, far = log_ndtr(torch.where(upper, -low, high)), log_ndtr(torch.where(upper, -high, low))
+    return near + (1 - (far - near).exp()).clamp(min=1e-30).log()
+
+
+def densities(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """The density at each end of a standard normal that is known to lie between them."""
+    constant = log_mass(low, high) + math.log(2 * math.pi) / 2
+    return (-low.square() / 2 - constant).exp(), (-high.square() / 2 - constant).exp()
+
+
+class Intervals(NamedTuple):
+    """The labels of one table, for its one score."""
+
+    ends: Tensor  # (2, n) normal scores
+    weights: Tensor  # (n,)
+    values: Tensor  # (1, n)
+    parameters: Tensor  # (1, 1 + NODES) the variance of ε, and the bend
+
+    @classmethod
+    def of(cls, ends: Tensor, weights: Tensor) -> "Intervals":
+        """With a noise of 1 and no bend. The value of a label is its expected normal score."""
+        at_low, at_high = densities(ends[0], ends[1])
+        parameters = torch.eye(1, 1 + NODES, dtype=ends.dtype, device=ends.device)
+        return cls(ends, weights, (at_low - at_high).unsqueeze(0), parameters)
+
+    def outputs(self, chosen: slice) -> "Intervals":
+        return self
+
+    def typical_score(self) -> Tensor:
+        return SPREAD * (self.values @ self.weights / (self.weights.sum() + 1)).unsqueeze(1)
+
+    def _standardised(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Both cuts in standard deviations of z from its mean, and that standard deviation."""
+        spread = (self.parameters[0, 0] + variance).sqrt()
+        low, high = cuts(self.ends, self.parameters[0, 1:])
+        return (low - mean) / spread, (high - mean) / spread, spread
+
+    def derivatives(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        low, high, spread = self._standardised(mean, variance)
+        at_low, at_high = densities(low, high)
+        narrowing = (at_low - at_high).square() + high * at_high - low * at_low
+        return (at_low - at_high) / spread, narrowing.clamp(0, 1) / spread.square()
+
+    def _squared_errors(self, mean: Tensor, variance: Tensor) -> Tensor:
+        """The sum of the labels' expected squared errors, each relative to the variance that was predicted."""
+        low, high, _ = self._standardised(mean, variance)
+        at_low, at_high = densities(low, high)
+        return (1 + low * at_low - high * at_high)[0].clamp(min=0) @ self.weights
+
+    def _bend_derivatives(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient and the negative Hessian of the labels' log-probability in the bend."""
+        low, high, spread = (part.mT for part in self._standardised(mean, variance))
+        (at_low, at_high), (below, above) = densities(low, high), _basis(self.ends) / spread
+        slopes, weights = at_high * above - at_low * below, self.weights.unsqueeze(1)
+        curvature = slopes.mT @ (weights * slopes)
+        curvature += above.mT @ (weights * high * at_high * above) - below.mT @ (
+            weights * low * at_low * below
+        )
+        return self.weights @ slopes, curvature
+
+    def learned(
+        self, tables: Sequence["Intervals"], cavities: Sequence[tuple[Tensor, Tensor]]
+    ) -> list["Intervals"]:
+        """One step towards the parameters under which each label is best predicted from the others."""
+        noises = _learn_noises(tables, cavities)
+        tables = [own._with(noise, self.parameters[0, 1:]) for own, noise in zip(tables, noises, strict=True)]
+        bend = _learn_bend(tables, cavities)
+        return [own._with(noise, bend) for own, noise in zip(tables, noises, strict=True)]
+
+    def _with(self, noise: Tensor, bend: Tensor) -> "Intervals":
+        return self._replace(parameters=torch.cat([noise.view(1), bend]).unsqueeze(0))
+
+
+def _learn_noises(tables: Sequence[Intervals], cavities: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    """Each table's variance of ε. Its log is drawn towards the union's, and that towards 0."""
+    counts = torch.stack([own.weights.sum() for own in tables])
+    squares = torch.stack(
+        [
+            own.parameters[0, 0] * own._squared_errors(*cavity)
+            for own, cavity in zip(tables, cavities, strict=True)
+        ]
+    )
+    pooled = (squares.sum() / counts.sum().clamp(min=1e-12)).clamp(*_NOISES).log()
+    own = (squares / counts.clamp(min=1e-12)).clamp(*_NOISES).log()
+    apart = (own - pooled) * counts / (counts + _POOLING)
+    return (pooled * counts.sum() / (counts.sum() + _NOISE_BELIEF) + apart).exp()
+
+
+def _learn_bend(tables: Sequence[Intervals], cavities: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
+    """Newton's step for the bend that the tables share, kept monotone."""
+    bend = tables[0].parameters[0, 1:]
+    identity = torch.eye(NODES, dtype=bend.dtype, device=bend.device)
+    slopes = identity.diff(dim=0) / (_BEND * SPREAD * _STEP)
+    curvature = slopes.mT @ slopes + X.get("ridge", 1.0) * identity
+    gradient = -curvature @ bend
+    for own, cavity in zip(tables, cavities, strict=True):
+        slope, bending = own._bend_derivatives(*cavity)
+        gradient, curvature = gradient + slope, curvature + bending
+    bend = bend + torch.linalg.solve(curvature, gradient)
+    rises = bend.diff().clamp(min=(_LEAST_SLOPE - 1) * SPREAD * _STEP)
+    monotone = torch.cat([rises.new_zeros(1), rises.cumsum(0)])
+    return monotone + (bend - monotone).mean()

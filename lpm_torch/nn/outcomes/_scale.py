@@ -1,0 +1,162 @@
+"""The monotone map between amounts and normal scores, and which tables share one."""
+
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from lpm_torch.nn.outcomes._base import Count
+
+LIMIT = 6.0  # the map ends at this normal score, and at its opposite
+_BLOCK, _MOST_BLOCKS = 3, 48  # a knot is the mean of at least so many labels, so that it gives none away
+_GAP = 1e-4  # the least difference of two knots' normal scores
+# Case mix may move the mean of a table's labels by this many spreads, and change their spread by this factor,
+# beyond sampling error. More than that is taken for other units.
+_MOST_SHIFT, _MOST_STRETCH = 2.5, 2.0
+
+_normal_scores = np.vectorize(NormalDist().inv_cdf, otypes=[float])
+
+
+class Sample(NamedTuple):
+    """Some amounts in rising order, as ``Count`` has them."""
+
+    amounts: np.ndarray
+    censored: np.ndarray
+    rows: np.ndarray
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, counts: Sequence[Count]) -> "Sample":
+        amounts, censored, rows, weights = np.array(sorted(counts), dtype=np.float64).reshape(-1, 4).T
+        return cls(amounts, censored > 0, rows.astype(np.int64), weights)
+
+    def varies(self) -> bool:
+        """Whether some label is known to lie below another."""
+        seen = self.amounts[~self.censored]
+        return len(seen) > 0 and bool(seen[0] < self.amounts[-1] or self.censored[-1])
+
+    def units(self) -> "Units":
+        amounts = np.repeat(self.amounts, self.rows)
+        return Units(len(amounts), float(amounts.mean()), float(np.abs(amounts - amounts.mean()).mean()))
+
+
+class Units(NamedTuple):
+    """What tells the units of some labels: their number, their mean, and their mean distance from it."""
+
+    count: int
+    mean: float
+    spread: float
+
+    def agree(self, other: "Units") -> bool:
+        """Whether case mix and chance could explain the difference."""
+        error = (1 / self.count + 1 / other.count) ** 0.5
+        narrow, wide = sorted([self, other], key=lambda units: units.spread)
+        near = abs(self.mean - other.mean) <= (_MOST_SHIFT + 3 * error) * wide.spread
+        doubt = 3 * (1 / max(narrow.count - 1, 0.1) + 1 / wide.count) ** 0.5
+        return near and wide.spread <= narrow.spread * _MOST_STRETCH * np.exp(doubt)
+
+
+class Scale(NamedTuple):
+    """A piecewise linear map. It is flat along an amount that many rows have, such as 0."""
+
+    scores: list[float]  # rising strictly, from −LIMIT to LIMIT
+    amounts: list[float]  # rising
+    horizon: float | None  # under censoring, about the longest time for which rows were followed
+    units: Units
+
+    def amounts_at(self, scores: np.ndarray) -> np.ndarray:
+        return np.interp(scores, self.scores, self.amounts)
+
+    def scores_at(self, amounts: np.ndarray, side: str) -> np.ndarray:
+        """The least ("left") or the greatest ("right") normal score of each amount."""
+        knots, scores = np.array(self.amounts), np.array(self.scores)
+        place = knots.searchsorted(amounts, "left" if side == "left" else "right")
+        after = place.clip(1, len(knots) - 1)
+        rise = knots[after] - knots[after - 1]
+        share = (amounts.clip(knots[0], knots[-1]) - knots[after - 1]) / np.where(rise > 0, rise, 1.0)
+        inside = scores[after - 1] + share * (scores[after] - scores[after - 1])
+        return np.where(place == 0, -LIMIT, np.where(place == len(knots), LIMIT, inside))
+
+
+STANDARD = Scale([-LIMIT, LIMIT], [-LIMIT, LIMIT], None, Units(1, 0.0, 1.0))
+
+
+def _kaplan_meier(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The distinct amounts that were seen, their numbers of rows, and the share below each and then below the rest."""
+    seen = ~sample.censored
+    amounts, index = np.unique(sample.amounts[seen], return_inverse=True)
+    at_risk = sample.weights[::-1].cumsum()[::-1][sample.amounts.searchsorted(amounts)]
+    surviving = np.cumprod(1 - np.bincount(index, sample.weights[seen]) / at_risk)
+    return amounts, np.bincount(index, sample.rows[seen]).astype(np.int64), np.r_[0.0, 1 - surviving]
+
+
+def _scores(shares: np.ndarray) -> np.ndarray:
+    return _normal_scores(shares.clip(1e-12, 1 - 1e-12)).clip(-LIMIT, LIMIT)
+
+
+def _blocks(values: np.ndarray) -> np.ndarray:
+    """The means of neighbours. Of fewer than two blocks' worth, those of all but the last and all but the first."""
+    if len(values) < 2 * _BLOCK:
+        return np.array([values[:-1].mean(), values[1:].mean()]) if len(values) > 1 else values
+    starts = np.linspace(0, len(values), min(len(values) // _BLOCK, _MOST_BLOCKS) + 1).astype(int)
+    means = np.add.reduceat(values, starts[:-1]) / np.diff(starts)
+    return means.clip(values[starts[:-1]], values[starts[1:] - 1])  # equal values keep every digit
+
+
+def _knots(sample: Sample) -> tuple[np.ndarray, np.ndarray, float | None]:
+    """The normal scores and the amounts of the knots within the range of the labels, and the horizon."""
+    distinct, rows, shares = _kaplan_meier(sample)
+    scores = _blocks(np.repeat(_scores((shares[:-1] + shares[1:]) / 2), rows))
+    amounts = _blocks(np.repeat(distinct, rows))
+    for tied in np.flatnonzero(rows >= max(_BLOCK, rows.sum() / _MOST_BLOCKS)):
+        (low, high), amount = _scores(shares[tied : tied + 2]), distinct[tied]
+        below, above = amounts < amount, amounts > amount
+        scores = np.r_[scores[below].clip(max=low), low, high, scores[above].clip(min=high)]
+        amounts = np.r_[amounts[below], amount, amount, amounts[above]]
+    if not sample.censored.any():
+        return scores, amounts, None
+    horizon = max(float(_blocks(np.repeat(sample.amounts, sample.rows))[-1]), float(amounts[-1]))
+    if sample.censored[-1] and horizon > amounts[-1]:
+        scores, amounts = np.r_[scores, max(scores[-1], *_scores(shares[-1:]))], np.r_[amounts, horizon]
+    return scores, amounts, horizon
+
+
+def fit_scale(sample: Sample) -> Scale:
+    """The map through the quantiles of labels that vary. Labels that are never negative stay so."""
+    scores, amounts, horizon = _knots(sample)
+    units = sample.units()
+    overall = (amounts[-1] - amounts[0]) / max(scores[-1] - scores[0], 1.0) or units.spread or 1.0
+    lower = upper = overall
+    if len(scores) > 3:  # each tail carries on as the outer knots do
+        lower = (amounts[2] - amounts[0]) / max(scores[2] - scores[0], 0.5) or overall
+        upper = (amounts[-1] - amounts[-3]) / max(scores[-1] - scores[-3], 0.5) or overall
+    least, most = amounts[0] - lower * (LIMIT + scores[0]), amounts[-1] + upper * (LIMIT - scores[-1])
+    if least < 0 <= sample.amounts[0]:
+        scores, amounts, least = np.r_[scores[0] - amounts[0] / lower, scores], np.r_[0.0, amounts], 0.0
+    scores, ramp = np.r_[-LIMIT, scores, LIMIT], _GAP * np.arange(len(scores) + 2)
+    scores = np.maximum.accumulate(scores - ramp) + ramp
+    return Scale(scores.tolist(), np.r_[least, amounts, most].tolist(), horizon, units)
+
+
+def share_scales(
+    counts: Mapping[int, Sequence[Count]], known: Sequence[Scale]
+) -> tuple[list[Scale], dict[int, int]]:
+    """The ``known`` scales and any further ones, and the position of each table's among them.
+
+    From the table with most labels on, each joins the first scale whose units agree with its own. One whose labels
+    cannot make a scale, or that has none, joins the first of all.
+    """
+    samples = {domain: Sample.of(own) for domain, own in counts.items()}
+    units, places = [scale.units for scale in known], dict.fromkeys(counts, 0)
+    for domain in sorted(samples, key=lambda domain: -samples[domain].rows.sum()):
+        if samples[domain].varies():
+            own = samples[domain].units()
+            places[domain] = next((k for k, other in enumerate(units) if own.agree(other)), len(units))
+            units += [own] * (places[domain] == len(units))
+    scales = list(known)
+    for place in range(len(known), max(len(units), 1)):
+        scales.append(
+            fit_scale(Sample.of([c for d, own in counts.items() if places[d] == place for c in own]))
+        )
+    return scales, places
