@@ -18,6 +18,7 @@ from lpm_torch.nn.heads.kinds._base import Kind
 
 _FEWEST_ROWS = 15  # of a class
 _QUERIES, _MOST_CLASSES = 192, 7
+_CASE_SERIES = 0.1  # the share of such episodes
 _WORST_LOSS = 8.0  # of one row
 
 
@@ -33,6 +34,12 @@ def _log_uniform(low: float, high: float, rng: np.random.Generator) -> int:
     return int(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
+def _case_series(targets: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Rows in which the rare class is the common one, as disease is among a clinic's patients."""
+    rare, common = sorted((np.flatnonzero(targets == value) for value in (0, 1)), key=len)
+    return np.r_[rare, rng.permutation(common)[: max(round(rng.uniform(0.25, 1) * len(rare)), _FEWEST_ROWS)]]
+
+
 def _two_classes(problem: Problem, rng: np.random.Generator) -> Episode | None:
     """Cut the outcome afresh, or split its classes in two."""
     outcome = problem.outcome
@@ -44,8 +51,9 @@ def _two_classes(problem: Problem, rng: np.random.Generator) -> Episode | None:
     if np.bincount(targets, minlength=2).min() < _FEWEST_ROWS:
         return None
     count = min(_log_uniform(10, 500 if rng.random() < 0.4 else 150, rng), 2 * len(targets) // 3)
-    known = labelled_rows(targets, count, rng)
-    return Episode(targets, np.flatnonzero(known), rng.permutation(np.flatnonzero(~known))[:_QUERIES])
+    rows = _case_series(targets, rng) if rng.random() < _CASE_SERIES else np.arange(len(targets))
+    known = labelled_rows(targets[rows], min(count, 2 * len(rows) // 3), rng)
+    return Episode(targets, rows[known], rng.permutation(rows[~known])[:_QUERIES])
 
 
 def _many_classes(problem: Problem, rng: np.random.Generator) -> Episode:

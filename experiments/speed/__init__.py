@@ -7,7 +7,7 @@ import pandas as pd
 import torch
 
 from experiments.runner import Run, grid
-from experiments.speed import _command, _dense, _files, _raw, _scaling
+from experiments.speed import _command, _dense, _epochs, _files, _raw, _scaling
 
 # Each case takes a generator and whether to use small sizes, and yields ratios.
 CASES = {
@@ -23,6 +23,7 @@ CASES = {
         _raw.curved_prediction,
         _raw.gaps,
         _raw.sites,
+        _epochs.epochs,
         _command.command,
         _files.files,
         _scaling.streaming,

@@ -58,16 +58,17 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
     noise : float, "domain" or "column", default="column"
         A fixed noise variance (the paper's η), or one learned for each table or each column.
     head : {"curved", "bayesian", "probit"}, default="curved"
-        A posterior over a curve for each column, a posterior over linear weights, or the paper's point estimate.
+        A posterior over the factors, a curve for each column and their interactions; one with a single slope
+        for each raw column; or the paper's point estimate.
     prior : {"standard", "learned", "mixture"}, default="standard"
         The distribution of the latent factors.
     n_components : int, optional
-        The number of components of a mixture prior; by default the number of classes. Other priors ignore it.
+        The number of components of a mixture prior; by default the number of classes. Other priors warn of it.
     tie : "auto", bool or dict, default="auto"
         True ties the columns of the same name across tables, and False none. ``{table: {column: shared name}}``
         also ties columns whose names differ, and None unties one. ``"auto"`` is True with ``match=True``.
     match : bool, optional
-        Whether the curved head looks for further corresponding columns, and shares directions that need no
+        Whether the head looks for further corresponding columns, and shares directions that need no
         names. By default only under ``tie="auto"``; give True with a dict to confirm or forbid some matches.
     warp : bool, optional
         Whether each column goes through a monotone map to normal scores. By default only for the curved head.
@@ -286,7 +287,7 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
     ) -> Any:
         """Return a credible interval for each probability.
 
-        It is wider where few labelled rows are like the row. Only the curved head has intervals.
+        It is wider where few labelled rows are like the row. The ``"probit"`` head has no intervals.
 
         Parameters
         ----------

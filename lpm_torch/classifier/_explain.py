@@ -108,3 +108,14 @@ def contributions(fitted: Fitted, X: Any, domain: str | None, allow_absent: bool
         )
         joined = joined[order]
     return joined.set_axis(table.index if isinstance(table, pd.DataFrame) else range(len(joined)))
+
+
+def kept_columns(fitted: Fitted, domain: str) -> list[Any] | None:
+    """The input columns that ``head_l1`` left in the score, or None if the fit had no such penalty."""
+    parts, schema = Parts(fitted.model), fitted.schema(domain)
+    flags = parts.head.kept(parts.layout.index(schema.domain))
+    if all(flags) and not fitted.params["head_l1"]:
+        return None
+    return list(
+        dict.fromkeys(column.header for column, flag in zip(schema.origins, flags, strict=True) if flag)
+    )

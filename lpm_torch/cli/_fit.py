@@ -22,8 +22,9 @@ def run(arguments: Namespace) -> None:
     """Read the files, fit, cross-validate, save, and say what was done."""
     if arguments.cv == 1:
         raise ValueError("--cv takes 2 or more folds, or 0 for no cross-validation.")
-    if not 0 <= (arguments.transform_l1 or 0) < float("inf"):
-        raise ValueError(f"--transform-l1 takes a number from 0, not {arguments.transform_l1}.")
+    for flag, penalty in (("--transform-l1", arguments.transform_l1), ("--head-l1", arguments.head_l1)):
+        if not 0 <= (penalty or 0) < float("inf"):
+            raise ValueError(f"{flag} takes a number from 0, not {penalty}.")
     integer("--latent-dim", arguments.latent_dim or 1, most=MAX_LATENT_DIM)
     sources = find_sources(arguments.files, arguments)
     check_output(arguments.output, [source.path for source in sources])
@@ -45,7 +46,9 @@ def run(arguments: Namespace) -> None:
 
         warnings.simplefilter("ignore", ConvergenceWarning)  # said below, with this command's option
         warnings.filterwarnings("ignore", ".*label_map")  # said already, likewise
-        given = {name: getattr(arguments, name) for name in ("latent_dim", "max_iter", "transform_l1")}
+        given = {
+            name: getattr(arguments, name) for name in ("latent_dim", "max_iter", "transform_l1", "head_l1")
+        }
         settings = {name: value for name, value in given.items() if value is not None}
         if vouched([table.source for table in tables]):
             settings["label_map"] = {value: value for labels in y.values() for value in labels.dropna()}

@@ -120,6 +120,12 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     model.add_argument(
         "--transform-l1", type=float, metavar="PENALTY", help="above 0, makes the loadings sparse (try 10)"
     )
+    model.add_argument(
+        "--head-l1",
+        type=float,
+        metavar="PENALTY",
+        help="above 0, leaves whole columns out of the score (try 5)",
+    )
     model.add_argument("--max-iter", type=_whole(1), metavar="N", help="the most iterations of the solver")
     model.add_argument(
         "--cv",

@@ -160,6 +160,7 @@ def _matches(clf: "LPMClassifier") -> Iterator[str]:
 
 def _section(clf: "LPMClassifier", table: FittedTable) -> Iterator[str]:
     from lpm_torch import plots
+    from lpm_torch.classifier._explain import kept_columns
 
     name, report, shown = table.name, clf.transfer_report_, []
     if report is not None and name in report.curves:
@@ -188,6 +189,8 @@ def _section(clf: "LPMClassifier", table: FittedTable) -> Iterator[str]:
     if len(shared):
         columns["Level"] = list(listed["level"])
         yield f"<p>Columns with the same level and scale as in other tables: {escape(_joined(list(shared), 40))}.</p>"
+    if (kept := kept_columns(clf._state(), name)) is not None:
+        yield f"<p>Columns that the penalty kept in the score: {escape(_joined(kept, len(kept))) or 'none'}.</p>"
     some = f" (the first {len(listed)} of {len(table.columns):,})" if len(listed) < len(table.columns) else ""
     yield f"<details><summary><span>List of columns{some}</span></summary>"
     yield f"{_table(columns, {'Missing'})}</details>"

@@ -14,7 +14,7 @@ from lpm_torch.cli.files._contents import Column
 if TYPE_CHECKING:
     from lpm_torch.classifier import LPMClassifier
 
-_MOST_MATCHES = 30
+_MOST_MATCHES, _MOST_KEPT = 30, 100
 
 
 def summary(
@@ -46,6 +46,8 @@ def _matches(clf: "LPMClassifier") -> Iterator[str]:
 
 
 def _describe(clf: "LPMClassifier", table: TrainingTable) -> Iterator[str]:
+    from lpm_torch.classifier._explain import kept_columns
+
     name, rows = table.source.name, len(table.lines)
     labelled = 0 if table.labels is None else int(table.labels.count())
     header = "" if table.file.named else ", no header"
@@ -64,6 +66,8 @@ def _describe(clf: "LPMClassifier", table: TrainingTable) -> Iterator[str]:
             facts[str(kind)] = f"{count(len(group), 'column')}: {listing(group.index, 5)}"
     shared = columns.index[columns["level"] == "shared"]
     facts["shared level"] = f"{count(len(shared), 'column')}: {listing(shared, 12)}" if len(shared) else ""
+    if (kept := kept_columns(clf._state(), name)) is not None:
+        facts["kept"] = f"{count(len(kept), 'column')}: {listing(kept, _MOST_KEPT)}" if kept else "no column"
     facts["id"] = listing(table.having("id"))
     facts["ignored"] = listing([*table.having("ignore"), *columns.index[columns["kind"] == "ignored"]])
     gaps = sum(int(values.isna().sum()) for values in table.features.values())

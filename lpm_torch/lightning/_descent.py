@@ -108,12 +108,13 @@ class GradientRun(Run):
     def on_after_backward(self, trainer: L.Trainer, task: L.LightningModule) -> None:
         self.collective.average_gradients(task.parameters())
 
-    def on_train_batch_end(
-        self, trainer: L.Trainer, task: L.LightningModule, outputs: Any, batch: Any, index: int
-    ) -> None:
+    def end_batch(self, index: int) -> None:
+        trainer = self.trainer
         self.solver.end_step()
         if trainer.is_last_batch or index + 1 == trainer.num_training_batches:
             self._end_epoch(self._last_record())
+        elif trainer.global_step == trainer.max_steps:
+            self.finalize()
 
     def _last_record(self) -> Mapping[str, float]:
         return self.solver.step()

@@ -22,6 +22,21 @@ from lpm_torch.solvers._fit import SOLVERS
 from lpm_torch.solvers._solver import Solver
 
 
+class _Ahead(L.Callback):
+    """The part of a run that comes before all other callbacks, so that they see the model as the step leaves it."""
+
+    def __init__(self, end_batch: Callable[[int], None], finalize: Callable[[], None]) -> None:
+        self._end_batch, self._finalize = end_batch, finalize
+
+    def on_train_batch_end(
+        self, trainer: L.Trainer, task: L.LightningModule, outputs: Any, batch: Any, index: int
+    ) -> None:
+        self._end_batch(index)
+
+    def on_train_end(self, trainer: L.Trainer, task: L.LightningModule) -> None:
+        self._finalize()
+
+
 class Run(L.Callback):
     """What all modes share. As a callback it hears of exceptions, and acts before checkpoints are saved."""
 
@@ -41,13 +56,14 @@ class Run(L.Callback):
         Lightning skips ``teardown`` after an exception, so the run then calls ``on_failure``.
         """
         self._on_failure = on_failure
-        others = [c for c in self.trainer.callbacks if not isinstance(c, Run)]  # type: ignore[attr-defined]
-        self.trainer.callbacks = sorted([*others, self], key=lambda c: isinstance(c, Checkpoint))  # type: ignore[attr-defined]
+        self.detach()
+        callbacks = [_Ahead(self.end_batch, self.finalize), *self.trainer.callbacks, self]  # type: ignore[attr-defined]
+        self.trainer.callbacks = sorted(callbacks, key=lambda c: isinstance(c, Checkpoint))  # type: ignore[attr-defined]
         if not self.mini_batches:
             self._loaders.replace(lambda: self.data.first_batch())
 
     def detach(self) -> None:
-        self.trainer.callbacks = [c for c in self.trainer.callbacks if c is not self]  # type: ignore[attr-defined]
+        self.trainer.callbacks = [c for c in self.trainer.callbacks if not isinstance(c, Run | _Ahead)]  # type: ignore[attr-defined]
 
     def optimizer(self, job: Job) -> Optimizer:
         """What ``configure_optimizers`` returns."""
@@ -106,6 +122,9 @@ class Run(L.Callback):
                 "A backbone was unfrozen in a fit that computed its features once. Use mode='gradient', and "
                 "unfreeze it before the fit or with a BaseFinetuning callback."
             )
+
+    def end_batch(self, index: int) -> None:
+        """Take in the optimiser's step."""
 
     def _end_epoch(self, record: Mapping[str, float]) -> None:
         trainer = self.trainer

@@ -1,6 +1,7 @@
 """The LightningModule: it connects a solver to a Trainer and does no maths itself."""
 
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
@@ -88,6 +89,10 @@ class LitLPM(L.LightningModule):
         if backbones:
             vars(self)["backbone"] = self.backbones  # the name under which BackboneFinetuning looks for them
         self.save_hyperparameters(dict(vars(Settings(mode, transform_l1, head_l1, tol, lr))))
+        if lr is not None and mode != "gradient":
+            warnings.warn(
+                f"lr has no effect with mode={mode!r}. Use mode='gradient', or leave it out.", stacklevel=2
+            )
         self._max_iter = math.inf
         self._run: Run | None = None
         self._resume = ResumeState()

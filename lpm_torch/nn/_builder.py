@@ -1,5 +1,6 @@
 """From users' tables and options to an unfitted model, for the classifier and for Lightning alike."""
 
+import warnings
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
@@ -13,7 +14,7 @@ from lpm_torch.data.schema._schema import Schema
 from lpm_torch.data.schema._sharing import check_tie
 from lpm_torch.nn._layout import Columns
 from lpm_torch.nn._model import LatentProbitModel
-from lpm_torch.nn._options import PRIORS
+from lpm_torch.nn._options import MATCHING, PRIORS
 from lpm_torch.nn._parts import Parts
 from lpm_torch.nn._ties import model_ties
 
@@ -55,11 +56,27 @@ def resolve_options(options: Mapping[str, Any]) -> dict[str, Any]:
         raise ValueError(
             "match=True looks for columns to tie, and tie=False forbids that. Leave one of them out."
         )
+    _warn_of_idle_options(options)
     resolved = from_data(to_data({**options, "random_state": seed}))
     for name in ("tie", "label_map"):
         if is_nested(resolved[name]):
             resolved[name] = by_domain(resolved[name])
     return resolved
+
+
+def _warn_of_idle_options(options: Mapping[str, Any]) -> None:
+    prior = PRIORS.get(str(options["prior"]))
+    if options["n_components"] is not None and prior and not prior.takes_components:
+        warnings.warn(
+            f"n_components has no effect with prior={options['prior']!r}. Add prior='mixture', or leave it out.",
+            stacklevel=4,
+        )
+    if options["match"] and options["head"] not in MATCHING:
+        warnings.warn(
+            f"match=True has no effect with head={options['head']!r}, which shares only tied columns. Name the "
+            "columns in tie, or use the default head.",
+            stacklevel=4,
+        )
 
 
 def is_nested(value: Any) -> bool:

@@ -97,6 +97,8 @@ class FactorModel(nn.Module):
     Structure is kept out of the buffers, which torch may average, cast or leave uninitialised.
     """
 
+    sparse = False  # whether the loadings are being fitted under a penalty, and so have axes of their own
+
     def __init__(
         self, layout: Layout, columns: Scaling, noise: Noise, prior: StandardPrior, generator: torch.Generator
     ) -> None:

@@ -48,9 +48,9 @@ class LatentProbitModel(ModelBase):
     n_components : int, optional
         The size of the mixture; by default the number of classes.
     head
-        ``"probit"`` is the paper's point estimate, fitted jointly with the transforms. ``"bayesian"`` is a
-        hierarchical posterior, linear in the columns and fitted to the labels after the transforms.
-        ``"curved"`` is such a posterior over a curve for each column; its scores are the first latent coordinates.
+        ``"probit"`` is the paper's point estimate, fitted jointly with the transforms. ``"curved"`` is a
+        posterior over the factors, a curve for each column and their interactions; its scores are the first latent
+        coordinates. ``"bayesian"`` is the same posterior with one slope for each raw column.
     tie : bool or dict, default=True
         Whether columns of the same name share their loadings. ``{domain: {column: shared name}}`` renames
         columns for this purpose, and a shared name of None unties one.
@@ -63,13 +63,13 @@ class LatentProbitModel(ModelBase):
     warp
         Whether each column goes through a monotone map to normal scores. By default only for the curved head.
     match
-        Whether the curved head looks for corresponding columns beyond those that ``tie`` gives, may overrule
+        Whether a Bayesian head looks for corresponding columns beyond those that ``tie`` gives, may overrule
         equal names, and shares directions that need no names.
 
     Attributes
     ----------
     head : torch.nn.Module
-        Holds ``weight`` (w) and ``bias`` (b).
+        The paper's holds ``weight`` (w) and ``bias`` (b). Any head can be frozen, hooked and trained.
     history : list of dict
         The objective, optimality residual and sparsity after each iteration of the last fit.
     converged : bool
@@ -296,7 +296,8 @@ class LatentProbitModel(ModelBase):
         Parameters
         ----------
         transform_l1, head_l1 : float, default=0.0
-            The penalties on the loadings and on the head's weights. Beside :meth:`loss`, which is a mean,
+            The penalties on the loadings, and on the paper's w or another head's gate for each column.
+            Beside :meth:`loss`, which is a mean,
             divide those of a fit by the number of rows.
 
         Returns

@@ -49,6 +49,7 @@ HEADS: dict[str, Callable[[Layout, int, int], Head]] = {
     "bayesian": partial(LinearHead, learner=_BAYESIAN),
     "curved": partial(CurvedHead, learner=_BAYESIAN),
 }
+MATCHING = {"bayesian", "curved"}  # the heads that can use matches beyond the ties
 WARPED = {"curved"}  # the heads that take their columns as normal scores, unless ``warp`` says otherwise
 COLUMNS: dict[bool, type[Scaling]] = {False: Scaling, True: Warp}  # by the option ``warp``
 

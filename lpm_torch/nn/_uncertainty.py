@@ -8,14 +8,14 @@ from lpm_torch.nn._factors import Belief, FactorModel
 from lpm_torch.nn.heads._base import Head
 
 
-def _extrapolation(factors: FactorModel, belief: Belief) -> Tensor:
+def _extrapolation(factors: FactorModel, head: Head, belief: Belief) -> Tensor:
     """``(n, 1)``: a variance for cells beyond their column's natural range, where no label has been seen."""
     loadings, _, noise = belief.transform
     gain = (
         factors.columns.gain[factors.layout.cells[belief.domain]] / (loadings.square().sum(1) + noise).sqrt()
     )
     beyond = (belief.raw - factors.columns.inverse(belief.rows, belief.domain)).nan_to_num(0.0).abs() * gain
-    return (beyond / 2).log1p().square().sum(1, keepdim=True)
+    return (beyond / 2).log1p().square() @ beyond.new_tensor(head.kept(belief.domain)).unsqueeze(1)
 
 
 def probability_intervals(factors: FactorModel, head: Head, belief: Belief, level: float) -> Tensor:
@@ -26,7 +26,7 @@ def probability_intervals(factors: FactorModel, head: Head, belief: Belief, leve
     else:
         probits = torch.special.ndtri(class_probabilities(draws).clamp(1e-15, 1 - 1e-15))
     centre = probits[:, 0]
-    variance = (probits[:, 1:] - centre.unsqueeze(1)).square().mean(1) + _extrapolation(factors, belief)
+    variance = (probits[:, 1:] - centre.unsqueeze(1)).square().mean(1) + _extrapolation(factors, head, belief)
     reach = torch.special.ndtri(centre.new_tensor((1 + level) / 2)) * variance.sqrt()
     point = class_probabilities(head(belief))  # it allows for an ordinary row's doubt, not for this one's
     return torch.stack([ndtr(centre - reach).minimum(point), ndtr(centre + reach).maximum(point)], -1)

@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from lpm_torch.nn._model import LatentProbitModel
+from lpm_torch.nn._base import ModelBase
 from lpm_torch.nn._parts import Parts
 from lpm_torch.nn.heads._term import Term
 from lpm_torch.optim import ProximalGradient
@@ -16,21 +16,39 @@ from lpm_torch.solvers._solver import Solver
 class Descent(Solver):
     """A solver whose steps train the head too. It is fitted once, at the start, which settles its prior and axes."""
 
-    def _term(self) -> Term:
-        head, factors = self.work.head, Parts(self.work).factors
-        if (
-            head.descent_parameters()
-            and not self._holds_head()
-            and not all(map(head.has_prior, self.training_sets))
-        ):
-            with torch.no_grad():
+    def _start_head(self) -> None:
+        head, factors = self.work.head, self.objective.factors
+        if not head.descent_parameters():
+            return
+        with torch.no_grad():
+            if not self._has_prior():
                 head.fit(factors, self.training_sets)
-        term = head.term(factors, self.training_sets, self.settings.head_l1)
-        self.model.head.load_state_dict(head.state_dict())
-        return term
+            head.term(
+                factors, self.training_sets, self.settings.head_l1
+            )  # which measures the columns' effects
+            self._publish()
+        self._build_objective()
+
+    def _has_prior(self) -> bool:
+        return self._holds_head() or all(map(self.work.head.has_prior, self.training_sets))
+
+    def _term(self) -> Term:
+        factors = Parts(self.work).factors
+        return (
+            self.work.head.term(factors, self.training_sets, self.settings.head_l1)
+            if self._has_prior()
+            else Term()
+        )
+
+    def _own_buffers(self, model: ModelBase) -> list[Tensor]:
+        return list(model.buffers())
 
     def _own_parameters(self) -> list[Tensor]:
-        return descent_parameters(self.model)
+        return (
+            descent_parameters(self.model)
+            if self.objective.term.parameters
+            else trained_parameters(self.model)
+        )
 
     def _learn_head(self) -> None:
         if not self.objective.term.parameters:
@@ -39,12 +57,11 @@ class Descent(Solver):
     def finish(self, remedy: str | None) -> None:
         super().finish(remedy)
         self.objective.term.update_posterior()
-        self.model.head.load_state_dict(
-            self.work.head.state_dict() | dict(self.model.head.named_parameters())
-        )
+        state = self.work.head.state_dict()
+        self.model.head.load_state_dict(state | dict(self.model.head.named_parameters()))
 
 
-def descent_parameters(model: LatentProbitModel) -> list[Tensor]:
+def descent_parameters(model: ModelBase) -> list[Tensor]:
     """The parameters that gradient mode steps, in their order in ``theta``."""
     return [*trained_parameters(model), *model.head.descent_parameters()]
 

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from lpm_torch._threads import serial_if_small
 from lpm_torch.data._labels import LabelMap
 from lpm_torch.data._sources import Source
+from lpm_torch.nn._base import ModelBase
 from lpm_torch.nn._latent_summary import record_latent_summary
 from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._parts import Parts
@@ -79,8 +80,12 @@ class Solver:
                 self._try(
                     lambda: align(self.work, self.training_sets, started, settings.head_l1), margin=1e-6
                 )
+            self._start_head()
         model.converged = self.converged
         self._last_good = self._last_finite = self.theta.clone()
+
+    def _start_head(self) -> None:
+        """Get the head ready for the first step, if the steps train it."""
 
     def _few_threads(self) -> AbstractContextManager[object]:
         return serial_if_small(*map(int, np.max([s.sample.shape for s in self.training_sets.values()], 0)))
@@ -91,6 +96,7 @@ class Solver:
             if isinstance(getattr(type(self), name, None), cached_property):
                 delattr(self, name)
         self.work, settings = working_copy(self.model), self.settings
+        Parts(self.work).factors.sparse = settings.transform_l1 > 0
         with self._few_threads():
             penalties = settings.transform_l1, settings.head_l1
             self.objective = Objective(
@@ -108,6 +114,10 @@ class Solver:
     def _own_parameters(self) -> list[Tensor]:
         """The model's parameters that ``theta`` stands for."""
         return trained_parameters(self.model)
+
+    def _own_buffers(self, model: ModelBase) -> list[Tensor]:
+        """Those on which the objective depends."""
+        return list(Parts(model).factors.buffers())
 
     def _holds_head(self) -> bool:
         """Whether the user has frozen some of a fitted head, so that it must not be fitted anew."""
@@ -198,7 +208,7 @@ class Solver:
 
     def read_parameters(self) -> None:
         """Go on from whatever others have done to the model: new weights, new units, or freezing."""
-        same_units = _equal(self.objective.factors.buffers(), Parts(self.model).factors.buffers())
+        same_units = _equal(self._own_buffers(self.work), self._own_buffers(self.model))
         same_tensors = list(map(id, self.parameters)) == list(map(id, self._own_parameters()))
         if not (
             same_units and same_tensors and self._trainable == [p.requires_grad for p in self.parameters]
@@ -257,14 +267,17 @@ class Solver:
             descend(term, factors, self.training_sets)
             term.update_posterior()
 
-    def _fit_head(self) -> None:
-        """Learn all that follows from the factors, and give the model the result. No other rank is needed."""
-        factors = self.objective.factors
-        complete_unseen_columns(factors, self.training_sets)
-        self._learn_head()
-        Parts(self.model).factors.load_state_dict(factors.state_dict())
+    def _publish(self) -> None:
+        """Give the model all that the working copy holds."""
+        Parts(self.model).factors.load_state_dict(self.objective.factors.state_dict())
         self.model.head.load_state_dict(self.work.head.state_dict())
         self._written = self._model_vector()
+
+    def _fit_head(self) -> None:
+        """Learn all that follows from the factors, and give the model the result. No other rank is needed."""
+        complete_unseen_columns(self.objective.factors, self.training_sets)
+        self._learn_head()
+        self._publish()
         record_latent_summary(self.model, self.training_sets)
 
     @torch.no_grad()

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -120,6 +121,17 @@ def test_a_folder_is_read_in_natural_order(lpm, tables):
 def test_names_that_an_ascii_locale_could_not_decode(lpm):
     result = lpm(ALONE + "--ignore", "Größe".encode().decode("ascii", "surrogateescape"))
     assert list(fitted(result).columns().index) == ["age", "radius", "town"]
+
+
+def test_head_l1_lists_the_columns_that_it_kept(lpm):
+    result = lpm(ALONE + "--head-l1 5")
+    shares = fitted(result).contributions(pd.read_csv("a.csv")).drop(columns="(baseline)")
+    kept = list(shares.columns[shares.any()])
+    assert 0 < len(kept) < 4 and re.search(
+        f"kept +{len(kept)} columns?: {', '.join(map(repr, kept))}\n", result.out
+    )
+    assert lpm("report m.ckpt -o m.html").status == 0
+    assert f"kept in the score: {', '.join(kept)}." in Path("m.html").read_text("utf-8")
 
 
 def test_column_roles_and_model_options(lpm, tables):
@@ -251,6 +263,7 @@ def test_repeated_names_are_fitted_and_found_again(lpm, tables, model):
         (ALONE + "--latent-dim 0", "whole number from 1"),
         (ALONE + "--latent-dim 513", "--latent-dim is 513, above the limit of 512"),
         (ALONE + "--transform-l1 nan", "--transform-l1 takes"),
+        (ALONE + "--head-l1 -1", "--head-l1 takes"),
         (ALONE + "--header top", "--header takes"),
         (ALONE + "--header 3-1", "--header takes"),
         (ALONE + "--date-order ymd", "--date-order takes"),

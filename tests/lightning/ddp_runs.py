@@ -104,6 +104,7 @@ CASES = {
     "bayesian": partial(
         fit_tables, "lbfgs", lambda _: module(), {"head": "bayesian"}, check_val_every_n_epoch=4
     ),
+    "default head": partial(fit_tables, "gradient", lambda ranks: module(600 // ranks), {"head": "curved"}),
     "mixture": partial(fit_tables, "em", lambda _: module(), {"prior": "mixture"}),
     "injected sampler": partial(fit_tables, "em", lambda _: loaders(shuffle=True)),
     "sampler of batches": partial(fit_tables, "em", lambda _: {name: batched_by_sampler(name) for name in X}),

@@ -62,5 +62,10 @@ def test_a_run_in_gradient_mode_predicts_as_it_did_and_resumes():
     task = LitLPM.load_from_checkpoint(path)
     np.testing.assert_allclose(task.model.predict_proba(rows, "a").tolist(), KINDS["run"], rtol=1e-8)
     trainer(max_epochs=6).fit(task, release_2.data(), ckpt_path=path)
-    assert len(task.model.history) == 6
+    assert len(task.model.history) == 3  # a new objective, so a new history
     np.testing.assert_allclose(task.model.predict_proba(rows, "a").tolist(), KINDS["run"], atol=0.2)
+
+
+def test_the_head_l1_that_did_nothing_loads_as_none():
+    assert LPMClassifier.load(FOLDER / "classifier.ckpt").head_l1 is None
+    assert LitLPM.load_from_checkpoint(release_2.FOLDER / "run.ckpt").hparams["head_l1"] is None

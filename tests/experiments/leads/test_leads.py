@@ -11,6 +11,7 @@ from experiments.leads import _related, _single, _sites
 from experiments.leads._report import markdown
 from experiments.leads._works import WORKS, list_jobs
 from experiments.runner import grid
+from lpm_torch.nn.heads.bayesian._hyperprior import shipped
 
 
 def made_up(classes, seed=0):
@@ -55,20 +56,23 @@ def test_every_method_learns_an_easy_problem(work, folder):
     assert (folder / "results/leads-quick.png").exists() == (work == "lone")
 
 
-def test_the_default_is_measured_again_under_other_arguments_without_the_peers(folder, monkeypatch):
-    before = run(folder, "--work", "classes", "--parts", "peers")
-    given = []
+def test_the_default_is_measured_again_under_the_held_out_prior_without_the_peers(
+    folder, monkeypatch, tmp_path
+):
+    before, starts = run(folder, "--work", "classes", "--parts", "peers"), []
+    np.savez(
+        tmp_path / "zeros.npz", **{name: 0 * value.numpy() for name, value in shipped().state_dict().items()}
+    )
+    monkeypatch.setattr(leads, "HELD_OUT", tmp_path / "zeros.npz")
 
     def default(split, classifier):
-        given.append(classifier.keywords)
+        starts.append(bool(shipped().start.any()))
         yield split.score("default", np.eye(3)[split.truth])
 
     monkeypatch.setitem(WORKS, "classes", WORKS["classes"]._replace(default=default, peers=None))
     for _ in range(2):
-        run(folder, "--work", "classes")
-    monkeypatch.setattr(leads, "classifier_arguments", lambda options: {"latent_dim": 2})
-    after = run(folder, "--work", "classes", "--parts", "default")
-    assert given == [{}, {}, {"latent_dim": 2}, {"latent_dim": 2}]
+        after = run(folder, "--work", "classes")
+    assert starts == [False, False] and shipped().start.any()
     assert after["score"].tolist() == [100, 100, *before["score"]]
 
 

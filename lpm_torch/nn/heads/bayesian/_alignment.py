@@ -126,7 +126,8 @@ class Alignment(nn.Module):
             [factors.latent_maps(domain).encoder.mT @ covariances[domain] for domain in group]
         ).sum(0)
         loadings = torch.cat([factors.domain_loadings(domain) for domain in group])
-        if (loadings[loadings.any(1)][:, loadings.any(0)] == 0).any():  # a turn would fill the zeros in
+        zeros = loadings[loadings.any(1)][:, loadings.any(0)] == 0
+        if factors.sparse or zeros.any():  # a turn would fill the zeros in
             return _reorder(pull, identity)
 
         left, _, right = torch.linalg.svd(pull)

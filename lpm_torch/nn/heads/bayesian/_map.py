@@ -16,7 +16,7 @@ from lpm_torch.nn.heads.bayesian._head import BayesianHead
 from lpm_torch.nn.heads.bayesian._labels import signs_of
 from lpm_torch.nn.heads.bayesian._memory import DRAWS, widened
 
-_INFORMATION = 0.5  # about what one label says of its score
+_INFORMATION = 0.5  # about what one label says of the weight of a feature
 _STIFFNESS = 10.0  # against a gate above 1
 _STEP = 3.0  # in standard errors
 _MEASURED_ROWS, _SWEEPS = 256, 8
@@ -67,16 +67,12 @@ class MapTerm(Term):
         return design[:, : len(self.head.memory[domain].keys)]
 
     def _weight_steps(self) -> list[Steps]:
-        information = []
-        for domain, rows in self.training.items():
-            squares = self._design(rows.sample[:_MEASURED_ROWS], domain).square().mean(0)
-            information.append(_INFORMATION * rows.weights.sum() * squares)
+        sizes = [len(self.head.memory[domain].keys) for domain in self.training]
+        labels = np.repeat([rows.weights.sum() for rows in self.training.values()], sizes)
         weights = torch.cat(list(self.parameters[:-1]))
         free, curvature = torch.zeros_like(weights, dtype=torch.bool), torch.ones_like(weights)
-        free[self.places], curvature[self.places] = (
-            True,
-            1 / self.variance + torch.cat(information).unsqueeze(1),
-        )
+        free[self.places] = True
+        curvature[self.places] = 1 / self.variance + _INFORMATION * weights.new_tensor(labels).unsqueeze(1)
         sizes = [len(parameter) for parameter in self.parameters[:-1]]
         parts = (part.split(sizes) for part in (free, curvature, _STEP * curvature.rsqrt(), 0 * weights))
         return list(map(Steps, *parts))
