@@ -30,27 +30,23 @@ def read_features(item: TrainingTable) -> None:
 
 
 def leave_out_flat(items: Sequence[TrainingTable]) -> None:
-    """Drop the features that are empty, or that have one value in all the files and are no tick box."""
-    seen: dict[object, set[object]] = defaultdict(set)
-    counts: dict[tuple[str, Column], int] = {}
+    """Drop the features that are empty, or that vary in no file."""
+    varying = {
+        item.source.name: {_key(item, column) for column, values in item.features.items() if _varies(values)}
+        for item in items
+    }
+    anywhere = set().union(*varying.values())
     for item in items:
-        for column, values in item.features.items():
-            distinct = [value for value in values.unique()[:3] if not pd.isna(value)]
-            counts[item.source.name, column] = len(distinct)
-            seen[_key(item, column)].update(map(fold, distinct))
-    for item in items:
-        flat = []
-        for column, values in item.features.items():
-            count = counts[item.source.name, column]
-            if not count or (len(seen[_key(item, column)]) == 1 and not _is_tick_box(values)):
-                flat.append(column)
+        flat = [
+            c for c, values in item.features.items() if _key(item, c) not in anywhere or not values.count()
+        ]
         if flat:
             item.file.notes.add(f"left out, as empty or the same in every row: {listing(flat)}.")
         item.file.warn()
         for column in flat:
             item.roles[column] = "ignore"
             del item.features[column]
-        if all(counts[item.source.name, c] < 2 and not _is_tick_box(v) for c, v in item.features.items()):
+        if not varying[item.source.name]:
             raise ValueError(
                 f"{item.file.source}: no column that varies is left to learn from. Add rows or columns, or check "
                 "--id, --ignore and --separator."
@@ -62,12 +58,12 @@ def _key(item: TrainingTable, column: Column) -> object:
     return fold(column) if isinstance(column, str) else (item.source.name, column)
 
 
-def _is_tick_box(values: pd.Series) -> bool:
-    """Whether a column of one value is that value or empty, as a form exports a box."""
+def _varies(values: pd.Series) -> bool:
+    """Whether a column has several values, or one value and empty cells, as a form exports a tick box."""
+    if values.nunique() != 1:
+        return bool(values.count())
     marks = values.dropna()
-    return (
-        values.dtype.kind in "fO" and 0 < len(marks) < len(values) and can_be_tick(marks.iloc[0], len(marks))
-    )
+    return values.dtype.kind in "fO" and len(marks) < len(values) and can_be_tick(marks.iloc[0], len(marks))
 
 
 def _words(item: TrainingTable, column: Column) -> pd.Series:

@@ -20,7 +20,9 @@ class FittedTable:
     """One table of a model. ``record`` is what ``lpm fit`` noted of its file, if that fitted it."""
 
     name: str
-    columns: pd.DataFrame  # as LPMClassifier.columns gives them
+    columns: (
+        pd.DataFrame
+    )  # as LPMClassifier.columns gives them; for predict, with as_text if the model parses text
     record: Mapping[str, Any]
 
     @cached_property

@@ -150,7 +150,7 @@ class _Features:
         given: Mapping[Column, Notation],
     ) -> None:
         self.file = file
-        self._kinds = dict(table.columns["kind"].items())
+        self._kinds = dict(table.columns["kind"].mask(table.columns["as_text"], "text").items())
         self._categories = dict(table.columns["categories"].items())
         self._named = any(is_name(column) for column in table.used if column in located)
         self._lenient = set(table.record.get("numeric", ()))

@@ -49,6 +49,15 @@ def test_tick_boxes_and_pairs_are_used(lpm, form):
     assert lpm("predict m.ckpt form.csv --contributions").status == lpm("report m.ckpt -o r.html").status == 0
 
 
+def test_text_that_only_the_model_reads_as_times_is_predicted_from(lpm, form):
+    form = form.assign(month=[f"{2020 + row % 4}-{1 + row % 12:02}" for row in range(80)])
+    form.to_csv("form.csv", index=False)
+    assert lpm(FIT + "form.csv").warnings == ""
+    clf = LPMClassifier.load("m.ckpt")
+    assert clf.columns().loc["month", "kind"] == "date"
+    assert risks(lpm, form) == (pytest.approx(clf.predict_proba(form)[:, 1], abs=1e-6), "")
+
+
 def test_a_tick_box_survives_the_split_into_sites(lpm, form):
     form.assign(site=np.arange(80) % 2).to_csv("form.csv", index=False)
     assert lpm(FIT + "form.csv --site site").warnings == ""
