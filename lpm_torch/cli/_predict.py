@@ -26,11 +26,11 @@ def run(arguments: Namespace) -> None:
     if arguments.output is not None:
         check_output(arguments.output, [arguments.model, *paths])
     model = load_fitted(arguments.model)
-    columns = {
+    described = {
         name: own.describe().assign(as_text=[bool(column.notation) for column in own.columns])
         for name, own in model.schemas.items()
     }
-    tables = fitted_tables(columns, model.model.metadata)
+    tables = fitted_tables(described, model.model.metadata)
     if arguments.domain is not None:
         tables = [named_table(tables, readable(arguments.domain))]
 
