@@ -68,8 +68,8 @@ class TableEstimator(TransformerMixin, BaseEstimator):
         -------
         pandas.DataFrame, or a dict of them for a dict
             A column for each input column, and ``"(baseline)"`` for the score of an average row. They sum to
-            the score: the classifier's ``decision_function``, and the first column of the curved head's :meth:`transform`.
-            Beyond two classes the columns are ``(class, column)``.
+            the score, which is the classifier's ``decision_function``. Beyond two classes without an order, the
+            columns are ``(class, column)``.
         """
         return _explain.contributions(self._state(), X, domain, allow_absent)
 

@@ -131,9 +131,10 @@ class Head(nn.Module):
     # Doubt and reasons
 
     def forecast_draws(self, belief: Belief) -> Forecast:
-        """With scores ``(1 + S, n, outputs)``: the law of z under the posterior mean, and under S draws from the posterior."""
+        """The law of z under the posterior mean and under S draws from it, with scores ``(1 + S, n, outputs)``."""
         raise ValueError(
-            "This model's head keeps no posterior from which to take intervals or suggestions. Fit it with head='curved'."
+            "This model's head keeps no posterior from which to take intervals or suggestions. "
+            "Fit it with head='curved'."
         )
 
     def contributions(self, belief: Belief, factors: FactorModel) -> Tensor:

@@ -67,13 +67,21 @@ class Intervals(NamedTuple):
         """With a noise of 1 and no bend. The value of a label is its expected normal score."""
         at_low, at_high = densities(ends[0], ends[1])
         parameters = torch.eye(1, 1 + NODES, dtype=ends.dtype, device=ends.device)
-        return cls(ends, weights, (at_low - at_high).unsqueeze(0), parameters)
+        values = at_low - at_high
+        if X.get("rare"):
+            total = weights.sum().clamp(min=1e-12)
+            centred = values - values @ weights / (total + X.get("pool", 0))
+            centred = centred / (centred.square() @ weights / total + 0.01).sqrt()
+            skew = centred.pow(3) @ weights / total
+            mean = -skew / (skew.square() + 4).sqrt()
+            values = mean + (1 - mean.square()).sqrt() * centred
+        return cls(ends, weights, values.unsqueeze(0), parameters)
 
     def outputs(self, chosen: slice) -> "Intervals":
         return self
 
     def typical_score(self) -> Tensor:
-        return SPREAD * (self.values @ self.weights / (self.weights.sum() + 1)).unsqueeze(1)
+        return SPREAD * (torch.sub(*densities(*self.ends))[None] @ self.weights / (self.weights.sum() + 1)).unsqueeze(1)
 
     def _standardised(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Both cuts in standard deviations of z from its mean, and that standard deviation."""
