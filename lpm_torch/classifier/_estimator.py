@@ -201,9 +201,7 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         -------
         self
         """
-        fitted = Fitted.fit(self.get_params(), X, y, callback, sample_weight)
-        _matches.warn_of_reversals(fitted, fitted.schemas)
-        return self._adopt(fitted)
+        return self._adopt(Fitted.fit(self.get_params(), X, y, callback, sample_weight))
 
     def add_domain(
         self,
@@ -236,9 +234,7 @@ class LPMClassifier(ClassifierMixin, TransformerMixin, BaseEstimator):
         -------
         self
         """
-        grown = self._state().with_domain(name, X, y, tie, label_map)
-        _matches.warn_of_reversals(grown, grown.model.domains[-1:])
-        return self._adopt(grown)
+        return self._adopt(self._state().with_domain(name, X, y, tie, label_map))
 
     def predict_proba(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
         """Return the probability of each class.

@@ -1,20 +1,17 @@
 """What the fit found out about corresponding columns, told in the user's columns and not in encoded ones."""
 
-import warnings
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterator
+from collections import defaultdict
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import pandas as pd
 
-from lpm_torch._checks import listing
 from lpm_torch.classifier._fitted import Fitted
 from lpm_torch.data._words import fold, is_name
 from lpm_torch.data.schema._column import Column
 from lpm_torch.data.schema._schema import Schema
 from lpm_torch.nn._parts import Parts
 
-_MANY_REVERSED = 0.25  # of the columns that two tables name alike
 _COLUMNS = [
     "table",
     "column",
@@ -78,27 +75,6 @@ def _pairs(fitted: Fitted) -> Iterator[tuple[_Member, _Member]]:
     for group in _quantities(fitted):
         other = max(group, key=lambda member: member.confidence)
         yield from ((member, other) for member in group if member is not other)
-
-
-def warn_of_reversals(fitted: Fitted, tables: Collection[str]) -> None:
-    """Name each of the ``tables`` in which so many columns were reversed that the rest may be the reversed ones."""
-    if len(fitted.schemas) < 2:
-        return
-    tied: Counter[tuple[str, str]] = Counter()
-    turned = defaultdict(list)
-    for member, other in _pairs(fitted):
-        if member.name and member.name == other.name and member.table in tables:
-            tied[member.table, other.table] += 1
-            if member.sign != other.sign:
-                turned[member.table, other.table].append(member.column.header)
-    for (table, other_table), headers in turned.items():
-        if len(headers) >= max(2, _MANY_REVERSED * tied[table, other_table]):
-            warnings.warn(
-                f"In table {table!r}, {listing(headers)} run against the columns of the same names in table "
-                f"{other_table!r}, and were taken as reversed. If it is the other columns that are reversed, or the "
-                "names mean other things, predictions there may be backwards. Recode or rename the columns.",
-                stacklevel=2,
-            )
 
 
 def matches(fitted: Fitted) -> pd.DataFrame:

@@ -107,7 +107,10 @@ def can_be_tick(mark: object, times: int) -> bool:
     """
     if isinstance(mark, float):
         return mark == 1 or (mark.is_integer() and 1 < mark < 100 and times > 2)
-    return fold(mark) not in NO and fold(mark) != "0"
+    word = fold(mark)
+    return (
+        word not in NO and word != "0" and not re.match(r"not[ _-]", word)
+    )  # as a test that is "not detected"
 
 
 def is_name(header: object) -> bool:

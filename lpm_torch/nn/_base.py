@@ -100,6 +100,14 @@ class ModelBase(nn.Module):
                     resize_like(old, new.to(like.device, like.dtype))
         self._classes = list(classes)
 
+    def _make_room(self, latent_dim: int, outputs: int | None) -> None:
+        """Take on the sizes of an encoder's saved weights, as far as the options leave them open."""
+        settled = self._options.classes or outputs in (None, self.head.outputs)
+        classes = self._classes if settled else range(max(outputs or 0, 2))
+        self._reshape(
+            self._layout, latent_dim if self._options.latent_dim == "auto" else self.latent_dim, classes
+        )
+
     def _add_columns(self, name: str, columns: Any, tie: Any, freeze: bool) -> None:
         self._reshape(self._layout.extended(name, columns, tie), self.latent_dim, self._classes)
         self._frozen = list(self._started) if freeze else []

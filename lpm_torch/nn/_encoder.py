@@ -1,5 +1,6 @@
 """One domain's way into the latent space, as a module."""
 
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,15 +12,25 @@ from lpm_torch.nn._parts import mark_stacked
 from lpm_torch.nn.heads._base import Head
 
 
+def _take_saved_sizes(encoder: "Encoder", state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Only a fit settles the number of factors and of scores, so an encoder that is built anew may lack them."""
+    loadings, by_score = state.get(f"{prefix}factors.loadings"), state.get(f"{prefix}head.uncertainty")
+    if loadings is not None:
+        encoder._resize(loadings.shape[1], None if by_score is None else by_score.shape[1])
+
+
 class Encoder(nn.Module):
     """Maps one domain's raw rows ``(..., D)`` to their latent coordinates ``(..., K)``."""
 
-    def __init__(self, factors: FactorModel, head: Head, domain: int) -> None:
+    def __init__(
+        self, factors: FactorModel, head: Head, domain: int, resize: Callable[[int, int | None], None]
+    ) -> None:
         super().__init__()
         self.factors = factors
         self.head = head.for_encoder()
-        self.domain = domain
+        self.domain, self._resize = domain, resize
         self.register_load_state_dict_pre_hook(migrate_encoder)
+        self.register_load_state_dict_pre_hook(_take_saved_sizes)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)

@@ -1,6 +1,6 @@
 """The label-free part of the model: each domain as a linear image of the latent space, equations (1), (2)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -185,8 +185,11 @@ class FactorModel(nn.Module):
         """Raw rows through the column transform, in the working precision."""
         return self.columns(x.to(self.working_dtype), domain)
 
-    def encode_cells(self, x: Any, domain: int) -> np.ndarray | Tensor:
-        """Checked numeric rows. A raw table goes through the domain's schema, if it has one."""
+    def encode_cells(self, x: Any, domain: int, checks: Sequence[str] = ()) -> np.ndarray | Tensor:
+        """Numeric rows. A raw table goes through the domain's schema, if it has one.
+
+        ``checks`` may hold "cells" and "gaps": what to warn of if the table is unlike the training rows.
+        """
         name, columns = self.layout.names[domain], self.layout.columns[domain]
         numeric = isinstance(x, Tensor) or (isinstance(x, np.ndarray) and x.dtype.kind in "fiub")
         if name in self._schemas and not numeric:
@@ -194,7 +197,11 @@ class FactorModel(nn.Module):
 
             schema, x = self._schemas[name], as_table(x, name)
             if is_frame(x) and (schema.plain or not set(columns or [None]) <= set(x.columns)):  # else encoded
-                x = schema.encode(x)
+                table, x = x, schema.encode(x)
+                if "cells" in checks:
+                    schema.check(x, table)
+                if "gaps" in checks:
+                    schema.check_gaps(x, table)
         return as_matrix(x, name, self.layout.widths[domain], columns)
 
     def matrix(self, x: Any, domain: int) -> Tensor:

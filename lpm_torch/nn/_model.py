@@ -111,8 +111,9 @@ class LatentProbitModel(ModelBase):
         )
         super().__init__(Layout(domains, tie, match), options)
 
-    def _rows(self, x: Any, domain: str) -> tuple[Tensor, int]:
+    def _rows(self, x: Any, domain: str, checks: Sequence[str] = ("cells", "gaps")) -> tuple[Tensor, int]:
         index = self._layout.index(domain)
+        x = self._factors.encode_cells(x, index, checks) if is_frame(x) else x
         return self._factors.matrix(x, index), index
 
     def _cast(self, result: Tensor) -> Tensor:
@@ -235,7 +236,7 @@ class LatentProbitModel(ModelBase):
             It maps rows ``(..., D)``, as :meth:`to_tensor` gives them, to ``(..., latent_dim)``.
         """
         mark_stacked(self._factors, self.head)
-        return Encoder(self._factors, self.head, self._layout.index(domain))
+        return Encoder(self._factors, self.head, self._layout.index(domain), self._make_room)
 
     def _log_likelihood(self, x: Any, domain: str, y: Any, density_weight: float) -> Tensor:
         rows, index = self._rows(x, domain)
@@ -332,7 +333,7 @@ class LatentProbitModel(ModelBase):
             Each cell's standard deviation: 0 for an observed cell, and infinite for a column of which the fit
             never saw a value.
         """
-        rows, index = self._rows(x, domain)
+        rows, index = self._rows(x, domain, ["cells"])
 
         def moments(belief: Belief) -> Tensor:
             loadings, _, noise = belief.transform

@@ -29,6 +29,9 @@ class Noise(nn.Module):
     def set_floor(self, cells: slice, variance: np.ndarray) -> None:
         """Take note of the variances of a domain's standardised columns, which are 0 for ignored ones."""
 
+    def keep_from_collapsing(self, cells: list[int]) -> None:
+        """Take note of standardised columns that are in use, though they are constant in the training rows."""
+
     def isotropic_level(self, eigenvalues: np.ndarray, variance: np.ndarray) -> float:
         """The one variance for probabilistic PCA, given the leading eigenvalues and the columns' variances."""
         raise NotImplementedError
@@ -170,3 +173,6 @@ class ColumnNoise(_LearnedNoise):
     def copy_cells(self, sources: list[int], targets: list[int]) -> None:
         for tensor in (self.floor, self.excess):
             tensor[targets] = tensor[sources]
+
+    def keep_from_collapsing(self, cells: list[int]) -> None:
+        self.floor[cells] = 1.0

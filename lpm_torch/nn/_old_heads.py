@@ -30,6 +30,11 @@ def _no_prior(head: BayesianHead) -> tuple[Tensor, Tensor]:
     return torch.zeros(3, 0, head.outputs, device="cpu"), torch.zeros(0, device="cpu")
 
 
+def _with_ends(units: Tensor) -> Tensor:
+    """The ends of short scales were not recorded."""
+    return pad(units, (0, 0, 0, 2), value=torch.nan)
+
+
 def _curved_memory(head: BayesianHead, tensors: Iterator[Tensor]) -> Memory:
     """One domain's memory. Its draws were a score of ``outputs · DRAWS`` functions."""
     slopes, bent, curves, gaps, clusters, intercept = (next(tensors) for _ in range(6))
@@ -47,7 +52,9 @@ def _curved_memory(head: BayesianHead, tensors: Iterator[Tensor]) -> Memory:
     numbers = [torch.full_like(own, list(head.kinds).index(name)) for name, own in places.items()]
     features = torch.stack([torch.cat(numbers), torch.cat(list(places.values()))])
     by_output = torch.cat(list(draws.values())).unflatten(1, (-1, DRAWS))
-    return Memory(features, by_output, *_no_prior(head), links, shared_levels, units, labels, profile)
+    return Memory(
+        features, by_output, *_no_prior(head), links, shared_levels, _with_ends(units), labels, profile
+    )
 
 
 def _curved_memories(head: BayesianHead, packed: Tensor) -> dict[int, Memory]:
@@ -66,7 +73,7 @@ def _linear_memory(head: BayesianHead, domain: int) -> Memory:
     profile = Profile.of(
         names, np.full((1, width), np.nan), np.zeros((0, width)), np.zeros((0, head.outputs))
     )
-    arrays = np.stack(head.links(domain)), np.zeros(width), np.zeros((4, width)), np.array(_ASSUMED_LABELS)
+    arrays = np.stack(head.links(domain)), np.zeros(width), np.zeros((6, width)), np.array(_ASSUMED_LABELS)
     plain = [torch.zeros(2, 0, device="cpu"), torch.zeros(0, device="cpu"), *_no_prior(head)]
     plain += [torch.from_numpy(array).double() for array in arrays]
     return Memory._make([*plain, [torch.from_numpy(array) for array in profile.arrays()]])

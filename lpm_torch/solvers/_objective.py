@@ -42,8 +42,11 @@ def working_copy(model: ModelBase) -> ModelBase:
     memo: dict[int, Any] = {
         id(item): item for item in (parts.layout, parts.schemas, model.metadata, model.history)
     }
-    for module in model.modules():
-        memo |= {id(hooks): OrderedDict() for hooks in (module._forward_pre_hooks, module._forward_hooks)}
+    for module in model.modules():  # the generic copy of these takes most of the time
+        hooks = [module._forward_pre_hooks, module._forward_hooks]
+        hooks += [own for own in vars(module).values() if isinstance(own, OrderedDict) and not own]
+        memo |= {id(own): OrderedDict() for own in hooks}
+    memo |= {id(buffer): buffer.clone() for buffer in model.buffers()}
     work = copy.deepcopy(model, memo)
     work.zero_grad()
     return (work if parts.factors.working_dtype == torch.float64 else work.cpu()).double()

@@ -18,26 +18,49 @@ def standardized_moments(
     return (moments.mean - center) * gain, np.square(np.sqrt(moments.variance) * gain)
 
 
+def _donors(factors: FactorModel, cells: np.ndarray) -> list[int]:
+    """For each cell, the first one in use that is tied to it, or else the cell itself."""
+    slots, used = factors.layout.slots, np.setdiff1d(np.flatnonzero(to_numpy(factors.columns.gain)), cells)
+    first_of_slot = {slots[cell]: cell for cell in used[::-1].tolist()}
+    return [first_of_slot.get(slots[cell], cell) for cell in cells.tolist()]
+
+
+def _cells(factors: FactorModel, chosen: Mapping[int, np.ndarray]) -> np.ndarray:
+    return np.concatenate([factors.layout.cells[d].start + np.flatnonzero(own) for d, own in chosen.items()])
+
+
+def _borrow_units(factors: FactorModel, training_sets: Mapping[int, TrainingSet]) -> list[int]:
+    """Let a column that has not varied yet count in the units of one tied to it. Returns those cells."""
+    constant = _cells(
+        factors, {d: (t.moments.seen > 0) & (t.moments.variance == 0) for d, t in training_sets.items()}
+    )
+    if not len(constant) or not factors.columns.standardize:
+        return []
+    sources = np.array(_donors(factors, constant))
+    sources, targets = sources[sources != constant].tolist(), constant[sources != constant].tolist()
+    factors.columns.copy_cells(sources, targets)
+    factors.columns.gain[targets] = factors.columns.gain[sources]
+    return targets
+
+
 def standardize(factors: FactorModel, training_sets: Mapping[int, TrainingSet]) -> None:
     """Set each new domain's column transform, offset and noise floor."""
     for domain, training in training_sets.items():
-        cells, moments = factors.layout.cells[domain], training.moments
+        moments = training.moments
         factors.columns.fit(domain, training, factors.noise.usable(moments.seen, moments.variance))
+    borrowed = _borrow_units(factors, training_sets)
+    for domain, training in training_sets.items():
         mean, variance = standardized_moments(factors, domain, training)
-        put(factors.offset, cells, mean)
-        factors.noise.set_floor(cells, variance)
+        put(factors.offset, factors.layout.cells[domain], mean)
+        factors.noise.set_floor(factors.layout.cells[domain], variance)
+    factors.noise.keep_from_collapsing(borrowed)
 
 
 def complete_unseen_columns(factors: FactorModel, training_sets: Mapping[int, TrainingSet]) -> None:
     """Give a column that a domain never saw the units and noise of one tied to it, so it can be imputed."""
-    layout = factors.layout
-    unseen = [layout.cells[d].start + np.flatnonzero(t.moments.seen == 0) for d, t in training_sets.items()]
-    if not any(map(len, unseen)):
-        return
-    seen = np.flatnonzero(to_numpy(factors.columns.gain))
-    first_of_slot = {layout.slots[cell]: cell for cell in seen[::-1].tolist()}
-    targets = np.concatenate(unseen).tolist()
-    sources = [first_of_slot.get(layout.slots[cell], cell) for cell in targets]
-    factors.offset[targets] = factors.offset[sources]
-    factors.columns.copy_cells(sources, targets)
-    factors.noise.copy_cells(sources, targets)
+    unseen = _cells(factors, {domain: own.moments.seen == 0 for domain, own in training_sets.items()})
+    if len(unseen):
+        sources, targets = _donors(factors, unseen), unseen.tolist()
+        factors.offset[targets] = factors.offset[sources]
+        factors.columns.copy_cells(sources, targets)
+        factors.noise.copy_cells(sources, targets)

@@ -38,8 +38,8 @@ def _signal(block: Block) -> Tensor:
 def infer_couplings(union: Union) -> Tensor:
     """``(M,)`` between −1 and 1: each table's expected sign, given the likeliest signs of the others."""
     members, like = union.members, union.root
-    if len(members) == 1:
-        return like.new_ones(1)
+    if len(members) == 1 or union.confounded:
+        return like.new_ones(len(members))
     blocks = list(map(_plain_block, members))
     signal = torch.stack(list(map(_signal, blocks)))
     blocks = [block._replace(loading=block.loading * own) for block, own in zip(blocks, signal, strict=True)]

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor, nn
 
-from lpm_torch.nn._factors import Belief, FactorModel
+from lpm_torch.nn._factors import CHUNK_CELLS, Belief, FactorModel
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn.heads._base import Head
 from lpm_torch.nn.heads.bayesian._alignment import Alignment, Scored
@@ -48,8 +48,9 @@ class CurvedHead(BayesianHead):
     def align(self, factors: FactorModel, tables: Mapping[int, tuple[Rows, Rows, Signs]]) -> None:
         def scored(rows: Rows, domain: int) -> Scored:
             _, gain, level, _ = self._scale(domain, rows.values)
+            size = 1 + CHUNK_CELLS // self.row_cost(len(gain))
             pieces = [
-                self._mean(rows.take(part), domain) for part in torch.arange(len(rows.values)).split(512)
+                self._mean(rows.take(part), domain) for part in torch.arange(len(rows.values)).split(size)
             ]
             scores = (torch.cat(pieces) / self._spread(domain))[:, : self.alignment.count]
             centred = rows.values - level

@@ -21,7 +21,12 @@ from lpm_torch.nn.heads.bayesian._memory import DRAWS, Memory, widened
 from lpm_torch.nn.heads.bayesian._stand_ins import stand_ins
 from lpm_torch.nn.heads.bayesian._table import Table, Units
 from lpm_torch.nn.heads.bayesian._union import Member, Union, unite
-from lpm_torch.nn.heads.bayesian._warnings import warn_of_far_levels, warn_of_weak_links
+from lpm_torch.nn.heads.bayesian._warnings import (
+    warn_of_far_levels,
+    warn_of_one_class_each,
+    warn_of_reversals,
+    warn_of_weak_links,
+)
 from lpm_torch.nn.heads.kinds._kmeans import evenly
 
 _NAME_FREE_TRUST = 0.5  # in the correlation of an unrelated table's labels with its long tails
@@ -134,6 +139,8 @@ def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, Tr
     members: dict[int, Member] = {}
     for group, union, elsewhere in zip(groups, unions, _name_free_slopes(unions, sharing), strict=True):
         if fitted := {m: domain for m, domain in enumerate(group) if domain in training}:
+            if union.confounded:
+                warn_of_one_class_each([layout.names[d] for d in group if len(tables[d].labels.weights)])
             for domain, fields in _store(head, Hierarchy(union, head.kinds, shipped(), elsewhere), fitted):
                 fields += _description(tables[domain], links[domain], levels[domain])
                 profile = [torch.from_numpy(array) for array in profiles[domain].arrays()]
@@ -145,4 +152,5 @@ def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, Tr
     head.align(factors, {d: (own.sample, own.labelled, own.labels) for d, own in members.items()})
     labelled = [domain for domain, memory in head.memory.items() if memory.labels > 0]
     warn_of_weak_links(layout, training, labelled, links)
+    warn_of_reversals(layout, training, links)
     warn_of_far_levels(layout, training, labelled, links, levels)

@@ -44,6 +44,7 @@ class Hierarchy:
         self, union: Union, kinds: Mapping[str, Kind], hyperprior: Hyperprior, elsewhere: Tensor
     ) -> None:
         self.members, self.couplings = union.members, infer_couplings(union)
+        self.leeway = 1e-6 if union.confounded else 1.0  # a deviation would explain such labels away
         inputs, rarity = summarise(union, self.couplings)
         self.features, known = [], {}
         for member, coupling in zip(union.members, self.couplings, strict=True):
@@ -73,6 +74,7 @@ class Hierarchy:
             follows = (1 - DEVIATION) ** 0.5 * self.couplings[m] * own.confidence[positions]
             revised = variance * strengths[:, own.kind]
             apart = variance[:, positions] * deviations[:, own.kind[positions]] * (1 - follows.square())
+            apart = apart * self.leeway
             loading = follows * revised[:, positions].sqrt()
             prior = own.mean[outputs], revised.index_copy(1, positions, apart), loading
             blocks.append(Block(self.designs[m], labels, *prior, positions, self.shared[m]))

@@ -40,7 +40,7 @@ def _medians(values: np.ndarray, groups: np.ndarray, among: np.ndarray, count: i
 
 def infer_levels(units: Sequence[Units], links: Sequence[Links]) -> list[Levels]:
     """Decide for each column of each table, without labels."""
-    rows, mean, deviation, flag = (
+    rows, mean, deviation, flag, low, high = (
         np.concatenate([to_numpy(part) for part in parts]) for parts in zip(*units, strict=True)
     )
     quantity, sign, confidence, _ = map(np.concatenate, zip(*links, strict=True))
@@ -48,6 +48,12 @@ def infer_levels(units: Sequence[Units], links: Sequence[Links]) -> list[Levels]
 
     def total(values: np.ndarray) -> np.ndarray:
         return np.bincount(group, values, len(numbers))[group]
+
+    # A scale that ends one step above the others' is numbered from 1 where they are numbered from 0.
+    first, steps = np.full(len(numbers), np.nan), np.full(len(numbers), np.nan)
+    np.fmin.at(first, group, low)
+    np.fmax.at(steps, group, high - low)
+    mean = mean - ((high == (first + steps + 1)[group]) & (first == 0)[group] & (steps > 0)[group])
 
     # A 0/1 flag's spread follows from its rate, and it has no units. Its opposite has the opposite rate.
     is_rate = (flag > 0) & (mean >= 0) & (mean <= 1) & np.isclose(np.square(deviation), mean * (1 - mean))
@@ -78,7 +84,7 @@ def infer_levels(units: Sequence[Units], links: Sequence[Links]) -> list[Levels]
     result = (
         shared,
         np.where(shared, (mean - centre) / scale, 0.0),
-        np.where(shared, deviation / scale, 1.0),
+        np.where(shared, np.where(varies, deviation, np.exp(typical)) / scale, 1.0),
     )
     ends = np.cumsum([len(own.quantity) for own in links])[:-1]
     return [Levels(*parts) for parts in zip(*(np.split(part, ends) for part in result), strict=True)]

@@ -20,7 +20,7 @@ class Memory(NamedTuple):
     keys: Tensor  # (P,) the shared weight that each loads on
     links: Tensor  # (4, D) as in ``Links``
     shared_levels: Tensor  # (D,) 1 or 0
-    units: Tensor  # (4, D) as in ``Units``
+    units: Tensor  # (6, D) as in ``Units``
     labels: Tensor  # () their total weight
     profile: Sequence[Tensor]
 

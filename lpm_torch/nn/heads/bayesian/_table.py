@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lpm_torch.data._words import FEW_CATEGORIES
 from lpm_torch.nn._factors import FactorModel
 from lpm_torch.nn.heads.bayesian._labels import Signs
 from lpm_torch.nn.heads.kinds._curves import GRID
@@ -24,6 +25,8 @@ class Units(NamedTuple):
     mean: Tensor
     deviation: Tensor
     flag: Tensor  # 1 if it has at most two values
+    low: Tensor  # these two are the ends of a short scale of whole numbers, and otherwise NaN
+    high: Tensor
 
 
 class Traits(NamedTuple):
@@ -48,8 +51,13 @@ class Table:
         raw, self.used = factors.matrix(np.concatenate([sample, labelled]), domain), factors.used(domain)
         self.rows, self.gaps = factors.standardize(raw, domain), raw.isnan()
         self.centre, deviation = _moments(self.rows[: self.count])
-        self.gain = torch.where(deviation > 0, 1 / deviation, 0.0)
         self.units, self.traits = self._describe(raw[: self.count])
+        # A tied column that is constant here has the units of another table's, and counts once it varies.
+        cells, slots = factors.layout.cells[domain], factors.slots
+        borrowed = self.used & (slots.bincount()[slots[cells]] > 1) & factors.columns.standardize
+        self.gain = torch.where(self.units.deviation > 0, 1 / deviation, borrowed)
+        lent = factors.columns.scale[cells] * borrowed
+        self._unit = torch.where(self.units.deviation > 0, self.units.deviation, lent)
         self.flag_reach = self.units.flag * ((self.rows - self.centre) * self.gain).nan_to_num().abs().amax(0)
         incomplete = self.gaps.any(1)
         if incomplete.any():
@@ -61,9 +69,12 @@ class Table:
         flag = steps < 2
         natural = torch.where(flag, raw, self.factors.columns.inverse(self.rows[: self.count], self.domain))
         mean, deviation = _moments(natural)
-        units = Units(seen, mean, deviation * (steps > 0), flag.to(raw.dtype))
+        low, high = ordered[0], ordered.nan_to_num(-torch.inf).amax(0)
+        short = (high - low < FEW_CATEGORIES) & ~raw.nan_to_num().frac().any(0)
+        ends = (end.masked_fill(~short, torch.nan) for end in (low, high))
+        units = Units(seen, mean, deviation * (steps > 0), flag.to(raw.dtype), *ends)
 
-        natural, varies = _standardised(natural, units), units.deviation > 0
+        natural, varies = _standardised(natural, mean, units.deviation), units.deviation > 0
         scale = units.deviation.masked_fill(~varies, torch.nan).log()
         scale = (scale - scale.nanquantile(0.5)).nan_to_num().clamp(-4, 4)
         widths = self.factors.input_widths(self.domain)
@@ -81,7 +92,7 @@ class Table:
         """``(D, NODES)``: the standardised raw values at the nodes, with both on the scale ``level + slope · u``."""
         scores = (GRID.to(level).unsqueeze(1) - level) / slope.masked_fill(slope == 0, 1.0)
         rows = self.centre + scores / self.gain.masked_fill(self.gain == 0, 1.0)
-        values = _standardised(self.factors.columns.inverse(rows, self.domain), self.units)
+        values = _standardised(self.factors.columns.inverse(rows, self.domain), self.units.mean, self._unit)
         return (level + slope * values).mT
 
 
@@ -90,6 +101,7 @@ def _moments(rows: Tensor) -> tuple[Tensor, Tensor]:
     return mean, (rows - mean).square().nanmean(0).nan_to_num().sqrt()
 
 
-def _standardised(raw: Tensor, units: Units) -> Tensor:
-    gain = torch.where(units.deviation > 0, 1 / units.deviation, 0.0)
-    return ((raw - units.mean) * gain).clamp(-_MOST_NATURAL, _MOST_NATURAL)
+def _standardised(raw: Tensor, mean: Tensor, deviation: Tensor) -> Tensor:
+    return ((raw - mean) * torch.where(deviation > 0, 1 / deviation, 0.0)).clamp(
+        -_MOST_NATURAL, _MOST_NATURAL
+    )

@@ -1,7 +1,8 @@
-"""What a user should know about a table that has no labels of its own."""
+"""What a user should know about how the tables were joined."""
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from lpm_torch.nn._layout import Layout
 from lpm_torch.nn.heads.bayesian._levels import Levels
 
 _LIKELY = 0.5  # the confidence from which a match counts as a link
+_MANY_REVERSED = 0.25  # of the columns that two tables name alike
 _FAR = 1.0  # a difference of levels, in standard deviations over all tables
 
 
@@ -61,3 +63,36 @@ def warn_of_far_levels(
             "Label a few rows to settle the base rate, or convert the column if its units differ.",
             stacklevel=2,
         )
+
+
+def warn_of_reversals(layout: Layout, fitted: Collection[int], links: Mapping[int, Links]) -> None:
+    """Name each table in which so many columns were reversed that the rest may be the reversed ones."""
+    first: dict[tuple[int, str | None], tuple[int, int]] = {}
+    for domain, own in links.items():
+        reversals: dict[int, dict[str | int, bool]] = defaultdict(dict)
+        for header, name, *link in zip(
+            layout.headers(domain), layout.matching_names(domain), *own[:2], strict=True
+        ):
+            other, sign = first.setdefault((link[0], name), (domain, link[1]))
+            if name and other != domain and domain in fitted:
+                reversals[other][header] = sign != link[1]
+        for other, columns in reversals.items():
+            headers = [header for header, turned in columns.items() if turned]
+            if len(headers) >= max(2, _MANY_REVERSED * len(columns)):
+                warnings.warn(
+                    f"In table {layout.names[domain]!r}, {listing(headers)} run against the columns of the same names "
+                    f"in table {layout.names[other]!r}, and were taken as reversed. If it is the other columns that "
+                    "are reversed, or the names mean other things, predictions there may be backwards. Recode or "
+                    "rename the columns.",
+                    stacklevel=2,
+                )
+
+
+def warn_of_one_class_each(names: Sequence[str]) -> None:
+    """Say how tables are fitted whose names give their labels away."""
+    warnings.warn(
+        f"Each of the tables {listing(names)} has labels of only one class, so a difference between the tables cannot "
+        "be told from one between the classes. They are fitted as one population. Check that they were measured "
+        "alike, or label both classes in one of them.",
+        stacklevel=2,
+    )
