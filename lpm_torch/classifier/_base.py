@@ -287,6 +287,10 @@ class TableEstimator(TransformerMixin, BaseEstimator):
         fitted = Fitted.load(path)
         if fitted.outcome.name not in cls._OUTCOMES:
             raise CheckpointError(f"{path} holds a model of {cls._OTHERWISE}.")
+        return cls._of(fitted)
+
+    @classmethod
+    def _of(cls, fitted: Fitted) -> Self:
         return cls(**{name: fitted.params[name] for name in cls._get_param_names()})._adopt(fitted)
 
     def _state(self) -> Fitted:
@@ -297,10 +301,6 @@ class TableEstimator(TransformerMixin, BaseEstimator):
         self._fitted.saved["transfer"] = report_to_data(report)
         self.transfer_report_: TransferReport | None = report
         return report
-
-    def _adopt_fit(self, fitted: Fitted, new: Collection[str]) -> Self:
-        _matches.warn_of_reversals(fitted, new)
-        return self._adopt(fitted)
 
     def _adopt(self, fitted: Fitted) -> Self:
         model, saved = fitted.model, fitted.saved

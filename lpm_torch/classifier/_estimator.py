@@ -10,10 +10,13 @@ from sklearn.base import ClassifierMixin
 from lpm_torch.classifier import _explain, _predict
 from lpm_torch.classifier._base import TableEstimator
 from lpm_torch.classifier._fitted import Fitted
+from lpm_torch.classifier._judges import ClassJudge, GradeJudge
 from lpm_torch.classifier._refit import study_transfer
 from lpm_torch.classifier._transfer import TransferReport
 from lpm_torch.nn.outcomes._classes import Classes
 from lpm_torch.nn.outcomes._grades import Grades
+
+_JUDGES = {Classes.name: ClassJudge, Grades.name: GradeJudge}
 
 
 class LPMClassifier(ClassifierMixin, TableEstimator):
@@ -105,7 +108,7 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
     (269, 2)
     """
 
-    _OUTCOMES = (Classes.name, Grades.name)
+    _OUTCOMES = tuple(_JUDGES)
     _OTHERWISE = "amounts. Read it with LPMRegressor.load"
 
     def __init__(
@@ -176,8 +179,7 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
         -------
         self
         """
-        fitted = Fitted.fit(self.get_params(), X, y, callback, sample_weight)
-        return self._adopt_fit(fitted, fitted.schemas)
+        return self._adopt(Fitted.fit(self.get_params(), X, y, callback, sample_weight))
 
     def add_domain(
         self,
@@ -210,8 +212,7 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
         -------
         self
         """
-        grown = self._state().with_domain(name, X, y, tie, label_map)
-        return self._adopt_fit(grown, grown.model.domains[-1:])
+        return self._adopt(self._state().with_domain(name, X, y, tie, label_map))
 
     def predict_proba(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
         """Return the probability of each class.
@@ -373,7 +374,9 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
         -------
         TransferReport
         """
-        return self._keep_report(study_transfer(self._state(), X, y, cv, callback, groups))
+        fitted = self._state()
+        judge = _JUDGES[fitted.outcome.name]
+        return self._keep_report(study_transfer(fitted, judge, X, y, cv, callback, groups))
 
     def _adopt(self, fitted: Fitted) -> Self:
         self.classes_ = np.array(fitted.model.classes)

@@ -1,15 +1,16 @@
 """Running the transfer study with a fitted classifier's encoding and parameters."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import torch
 
 from lpm_torch.classifier import _params
 from lpm_torch.classifier._fitted import Fitted
-from lpm_torch.classifier._transfer import Study, TransferReport, cross_validate, seen_codes
+from lpm_torch.classifier._judges import Judge, Study, labelled_positions
+from lpm_torch.classifier._transfer import TransferReport, cross_validate
+from lpm_torch.data._amounts import censor
 from lpm_torch.data._copies import group_copies
 from lpm_torch.data._domains import holds_tables
 from lpm_torch.data._folds import number_groups
@@ -18,6 +19,7 @@ from lpm_torch.data._tables import Stream, head_of
 from lpm_torch.data.schema._schema import Schema
 from lpm_torch.nn._builder import model_for_schemas
 from lpm_torch.nn._latent_summary import spread
+from lpm_torch.nn._model import LatentProbitModel
 
 _REFERENCE_ROWS = 1000
 
@@ -46,14 +48,6 @@ def _people(inputs: Inputs, groups: Any) -> dict[str, np.ndarray]:
     return number_groups({d: ids.get(d, np.full(len(own), np.nan)) for d, own in inputs.labels.items()})
 
 
-def _class_weight(fitted: Fitted, codes: Mapping[str, np.ndarray]) -> Any:
-    """The option for a refit, whose classes are those of the ``codes`` that it sees."""
-    weights = fitted.params["class_weight"]
-    if not isinstance(weights, Mapping):
-        return weights
-    return {code: weights.get(fitted.model.classes[code], 1.0) for code in seen_codes(codes).tolist()}
-
-
 def _group_copies(fitted: Fitted, studies: Mapping[str, Study]) -> None:
     """Put the copies of a labelled row into its group, or a fold would be scored on rows that it was trained on."""
     rows, names = {}, {}
@@ -67,7 +61,14 @@ def _group_copies(fitted: Fitted, studies: Mapping[str, Study]) -> None:
 
 
 def study_transfer(
-    fitted: Fitted, X: Any, y: Any, cv: int, callback: Any, groups: Any = None
+    fitted: Fitted,
+    judge: type[Judge],
+    X: Any,
+    y: Any,
+    cv: int,
+    callback: Any,
+    groups: Any,
+    censored: Any = None,
 ) -> TransferReport:
     """Cross-validate fresh models of the tables in ``X``; the fitted one is not touched."""
     column = fitted.params["domain"]
@@ -75,6 +76,7 @@ def study_transfer(
     inputs = Inputs.read(X, y, column, fitted.classify, single, fitting=False)
     tables, labels = inputs.tables, inputs.labels
     people = None if groups is None else _people(inputs, groups)
+    flags = {} if censored is None else inputs.per_row(censored, "censored")
     rows: dict[str, Any] = {}
     studies = {}
     for name, table in tables.items():
@@ -84,22 +86,22 @@ def study_transfer(
             raise ValueError(f"X spells the table {domain!r} in two ways. Spell it as in fit.")
         rows[domain] = _EncodedStream(table, schema) if isinstance(table, Stream) else schema.encode(table)
         head = schema.encode(table.head) if isinstance(table, Stream) else head_of(rows[domain])
-        codes = fitted.codes(labels[name], domain) if name in labels else np.empty(0)
+        if name in labels and name in flags:
+            labels[name] = censor(labels[name], flags[name], domain, fitted.label_map(domain))
+        own = judge.read(fitted, labels[name], domain) if name in labels else np.empty(0)
         reference = head[spread(np.arange(len(head)), _REFERENCE_ROWS)]
-        labelled = np.flatnonzero(~np.isnan(codes))
+        labelled = labelled_positions(own)
         own_people = None if people is None else people.get(name, labelled)[labelled]
-        studies[domain] = Study(codes, rows[domain][labelled], reference, own_people)
+        studies[domain] = Study(own, rows[domain][labelled], reference, own_people)
     _group_copies(fitted, studies)
-    classes = fitted.model.classes
-    as_they_are = {code: code for code in range(len(classes))}
 
-    def train(codes: Mapping[str, np.ndarray]) -> Callable[[str, np.ndarray], np.ndarray]:
-        options = {**fitted.params, "class_weight": _class_weight(fitted, codes)}
-        model = model_for_schemas(
-            {domain: fitted.schemas[domain] for domain in codes}, options, fitted.outcome
-        )
-        given = {domain: own for domain, own in codes.items() if len(own)}
-        _params.train(model, fitted.params, {domain: rows[domain] for domain in codes}, given, as_they_are)
-        return torch.no_grad()(lambda domain, x: model.predict_proba(x, domain).cpu().numpy())
+    def train(visible: Mapping[str, np.ndarray]) -> LatentProbitModel:
+        outcome, class_weight, label_map = judge.refit(fitted, visible)
+        schemas = {domain: fitted.schemas[domain] for domain in visible}
+        model = model_for_schemas(schemas, {**fitted.params, "class_weight": class_weight}, outcome)
+        given = {domain: own for domain, own in visible.items() if len(own)}
+        _params.train(model, fitted.params, {domain: rows[domain] for domain in visible}, given, label_map)
+        return model
 
-    return cross_validate(studies, train, len(classes), cv, fitted.params["random_state"], callback)
+    judges = {domain: judge(study, fitted) for domain, study in studies.items()}
+    return cross_validate(judges, train, cv, fitted.params["random_state"], callback)

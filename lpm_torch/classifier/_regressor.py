@@ -11,6 +11,7 @@ from sklearn.metrics import r2_score
 from lpm_torch.classifier import _explain, _predict
 from lpm_torch.classifier._base import TableEstimator
 from lpm_torch.classifier._fitted import Fitted
+from lpm_torch.classifier._judges import AmountJudge
 from lpm_torch.classifier._refit import study_transfer
 from lpm_torch.classifier._transfer import TransferReport
 from lpm_torch.nn.outcomes._amounts import Amounts
@@ -172,7 +173,7 @@ class LPMRegressor(RegressorMixin, TableEstimator):
         self
         """
         fitted = Fitted.fit(self.get_params(), X, y, callback, sample_weight, Amounts.name, censored)
-        return self._adopt_fit(fitted, fitted.schemas)
+        return self._adopt(fitted)
 
     def add_domain(
         self,
@@ -208,8 +209,7 @@ class LPMRegressor(RegressorMixin, TableEstimator):
         -------
         self
         """
-        grown = self._state().with_domain(name, X, y, tie, label_map, censored)
-        return self._adopt_fit(grown, grown.model.domains[-1:])
+        return self._adopt(self._state().with_domain(name, X, y, tie, label_map, censored))
 
     def predict(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
         """Return the mean amount of each row, in the units of its table.
@@ -335,7 +335,9 @@ class LPMRegressor(RegressorMixin, TableEstimator):
         -------
         TransferReport
         """
-        return self._keep_report(study_transfer(self._state(), X, y, cv, callback, groups, censored))
+        return self._keep_report(
+            study_transfer(self._state(), AmountJudge, X, y, cv, callback, groups, censored)
+        )
 
     def _amounts(self) -> Amounts:
         return cast(Amounts, self._state().outcome)

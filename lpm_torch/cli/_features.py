@@ -22,7 +22,7 @@ def read_features(item: TrainingTable) -> None:
     file = item.file
     item.ids = {column: _words(item, column) for column, role in item.roles.items() if role == "id"}
     for column, cells in file.head.items():
-        if column != item.label and item.roles.get(column) not in ("site", "id", "ignore"):
+        if column != item.label and item.roles.get(column) not in ("site", "id", "ignore", "event"):
             reader = ColumnReader(file, column, item.notations[column])
             values = _read_feature(item, reader, cells)
             if values is not None:

@@ -5,11 +5,13 @@ import warnings
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from lpm_torch._checks import MAX_LATENT_DIM, integer
 from lpm_torch.cli._console import check_output, count, progress, say
 from lpm_torch.cli._groups import find_groups
 from lpm_torch.cli._labels import vouched
+from lpm_torch.cli._outcomes import check_outcome_options
 from lpm_torch.cli._sources import find_sources, is_table_name
 from lpm_torch.cli._summary import summary
 from lpm_torch.cli._ties import tie_settings
@@ -26,6 +28,7 @@ def run(arguments: Namespace) -> None:
         if not 0 <= (penalty or 0) < float("inf"):
             raise ValueError(f"{flag} takes a number from 0, not {penalty}.")
     integer("--latent-dim", arguments.latent_dim or 1, most=MAX_LATENT_DIM)
+    check_outcome_options(arguments)
     sources = find_sources(arguments.files, arguments)
     check_output(arguments.output, [source.path for source in sources])
     if is_table_name(Path(arguments.output)) and Path(arguments.output).is_file():
@@ -34,15 +37,20 @@ def run(arguments: Namespace) -> None:
         )
     if not arguments.quiet:
         say(f"Reading {count(len({source.path for source in sources}), 'file')}", sys.stderr)
-    tables = read_training_tables(sources)
+    amounts = arguments.amount or bool(arguments.event)
+    tables, order = read_training_tables(sources, amounts, arguments.order)
     ties = tie_settings(tables, arguments)
     X = {table.source.name: table.frame() for table in tables}
     y = {table.source.name: table.labels for table in tables if table.labels is not None}
+    flags = {"censored": {table.source.name: table.censored for table in tables}} if arguments.event else {}
 
     with _warner(tables), progress("Fitting", "iterations", arguments.quiet) as bar:
         from sklearn.exceptions import ConvergenceWarning
 
-        from lpm_torch.classifier import LPMClassifier  # late, so that a faulty file is reported at once
+        from lpm_torch.classifier import (
+            LPMClassifier,
+            LPMRegressor,
+        )  # late, so that bad files are reported at once
 
         warnings.simplefilter("ignore", ConvergenceWarning)  # said below, with this command's option
         warnings.filterwarnings("ignore", ".*label_map")  # said already, likewise
@@ -50,10 +58,13 @@ def run(arguments: Namespace) -> None:
             name: getattr(arguments, name) for name in ("latent_dim", "max_iter", "transform_l1", "head_l1")
         }
         settings = {name: value for name, value in given.items() if value is not None}
+        if order is not None:
+            settings["order"] = order
         if vouched([table.source for table in tables]):
             settings["label_map"] = {value: value for labels in y.values() for value in labels.dropna()}
-        clf = LPMClassifier(random_state=arguments.seed, **settings, **ties)
-        clf.fit(X, y, callback=lambda _: bar.update())
+        estimator: Any = LPMRegressor if amounts else LPMClassifier
+        clf = estimator(random_state=arguments.seed, **settings, **ties)
+        clf.fit(X, y, callback=lambda _: bar.update(), **flags)
     if not clf.converged_:
         warnings.warn(
             f"the fit had not converged after {count(clf.n_iter_, 'iteration')}. Raise --max-iter.",
@@ -67,7 +78,7 @@ def run(arguments: Namespace) -> None:
                 bar.total = state["total"]
                 bar.update()
 
-            clf.transfer_report(X, y, cv=arguments.cv, callback=advance, groups=groups)
+            clf.transfer_report(X, y, cv=arguments.cv, callback=advance, groups=groups, **flags)
     clf.model_.metadata["cli"] = {table.source.name: table.record() for table in tables}
     clf.save(arguments.output)
     if not arguments.quiet:

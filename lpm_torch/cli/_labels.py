@@ -13,6 +13,8 @@ from lpm_torch.cli._sources import Source
 from lpm_torch.cli.files._cells import is_number, show, word
 from lpm_torch.data._words import fold, text
 
+_MANY_CLASSES = 10
+
 
 def spellings(columns: Iterable[pd.Series]) -> dict[str, str]:
     """For each folded word, the spelling that the columns use most."""
@@ -31,18 +33,28 @@ def respell(column: pd.Series, new: Mapping[str, object]) -> pd.Series:
     return pd.Series([replaced.get(value) for value in column], index=column.index, dtype=object)
 
 
+def with_whole_numbers(spelled: Mapping[str, object]) -> Mapping[str, object]:
+    """The spellings by folded word, as integers if they all are."""
+    whole = all(re.fullmatch(r"-?[0-9]{1,15}", key) for key in spelled)
+    return {key: int(key) for key in spelled} if whole else spelled
+
+
+def map_labels(sources: Sequence[Source], written: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
+    """Apply --map."""
+    seen = spellings(written.values())
+    stops = {f"{key}.": spelled for key, spelled in seen.items()}  # "yes." is "yes", if that occurs too
+    labelled = [source for source in sources if source.name in written]
+    return _map(labelled, {name: respell(column, stops) for name, column in written.items()})
+
+
 def resolve_labels(sources: Sequence[Source], written: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
     """Apply --map, then --positive, merge spellings, and refuse labels that cannot be classes."""
     sources = [source for source in sources if source.name in written]
-    seen = spellings(written.values())
-    stops = {f"{key}.": spelled for key, spelled in seen.items()}  # "yes." is "yes", if that occurs too
-    labels = _map(sources, {name: respell(column, stops) for name, column in written.items()})
+    labels = map_labels(sources, written)
     _warn_of_marks(sources, labels)
     if any(source.every("positive") for source in sources):
         labels = _positive(sources, labels)
-    chosen: Mapping[str, object] = spellings(labels.values())
-    if all(re.fullmatch(r"-?[0-9]{1,15}", key) for key in chosen):
-        chosen = {key: int(key) for key in chosen}
+    chosen = with_whole_numbers(spellings(labels.values()))
     labels = {name: respell(column, chosen) for name, column in labels.items()}
     _check(sources, labels)
     return labels
@@ -113,7 +125,7 @@ def _check(sources: Sequence[Source], labels: Mapping[str, pd.Series]) -> None:
         if measured or len(own) > max(20, own.total() / 2):
             raise ValueError(
                 f"{source.title}: the label column has {len(own)} different values in {own.total()} rows, "
-                "so it holds measurements or ids, not classes. Check --label."
+                "so it holds measurements or ids, not classes. Check --label, or give --amount for measurements."
             )
         counts += own
     if not counts:
@@ -121,6 +133,12 @@ def _check(sources: Sequence[Source], labels: Mapping[str, pd.Series]) -> None:
     if len(counts) == 1:
         raise ValueError(
             f"every label is {listing(list(counts))}. Label at least a few rows of a second class."
+        )
+    if len(counts) > _MANY_CLASSES and all(map(is_number, counts)):
+        warnings.warn(
+            f"the labels are {len(counts)} different numbers, and each is fitted as a class of its own. Give "
+            "--amount if they are measurements or counts, or --order if they are grades.",
+            stacklevel=1,
         )
     _check_shared([source for source in sources if labels[source.name].notna().any()], labels)
     for source in sources:

@@ -54,7 +54,8 @@ class FittedTable:
     def layouts(self) -> list[list[Column]]:
         """How unnamed columns may come: as fitted, without the label, or the features alone."""
         unlabelled = [column for column in self.layout if column != self.record.get("label")]
-        return [self.layout, unlabelled, list(self.columns.index)]
+        no_outcome = [column for column in unlabelled if column != self.record.get("event")]
+        return [self.layout, unlabelled, no_outcome, list(self.columns.index)]
 
     def locate(self, table: TableFile) -> dict[Column, Column]:
         """The file's column for each fitted column that it has."""

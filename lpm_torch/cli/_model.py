@@ -8,16 +8,20 @@ from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from lpm_torch.classifier import LPMClassifier
+    from lpm_torch.classifier._base import TableEstimator
     from lpm_torch.classifier._fitted import Fitted
 
 
-def load_model(path: str) -> "LPMClassifier":
-    """The classifier."""
+def load_model(path: str) -> "TableEstimator":
+    """The classifier or the regressor."""
     _check(path)
-    from lpm_torch.classifier import LPMClassifier
+    from lpm_torch.classifier import LPMClassifier, LPMRegressor
+    from lpm_torch.classifier._fitted import Fitted
 
-    return LPMClassifier.load(path)
+    fitted = Fitted.load(path)
+    return next(kind for kind in (LPMClassifier, LPMRegressor) if fitted.outcome.name in kind._OUTCOMES)._of(
+        fitted
+    )
 
 
 def load_fitted(path: str) -> "Fitted":

@@ -70,6 +70,14 @@ class NewRows:
             marks.clear()
             marks.update(self._number_columns())
 
+    def labelled(self, domain: str, cells: pd.DataFrame) -> np.ndarray:
+        """Which of some rows of a fitted table have a label in the column that the fit took labels from."""
+        table = next(table for table in self.tables if table.name == domain)
+        column = table.locate(self.file).get(table.record.get("label", ""))
+        if column is None:
+            return np.zeros(len(cells), dtype=bool)
+        return ColumnReader(self.file, column, self._given[column]).words(cells[column]).notna().to_numpy()
+
     def _parts(self, cells: pd.DataFrame) -> Iterator[Part]:
         if self._site is None:
             yield self.tables[0].name, np.arange(len(cells)), self._reader(self.tables[0]).read(cells)

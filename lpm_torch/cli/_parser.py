@@ -1,6 +1,7 @@
 """The command line of ``lpm``. Imports only the standard library, so that ``--help`` answers at once."""
 
 import argparse
+import math
 import re
 from collections.abc import Callable, Sequence
 from os.path import expanduser
@@ -13,6 +14,7 @@ _EXAMPLES = """\
 examples:
   lpm fit a.csv b.xlsx --label diagnosis --output model.ckpt
   lpm predict model.ckpt new.csv --domain a
+  lpm suggest model.ckpt a.csv --count 10
   lpm report model.ckpt --output report.html
 """
 _FIT = """\
@@ -28,6 +30,7 @@ examples:
   lpm fit a.csv b.data --label a=diagnosis --label b=last --map b=2:B,4:M -o model.ckpt
   lpm fit sites/ --label stage --positive 2,3,4 -o model.ckpt
   lpm fit all.sav --site hospital --label stage --missing chol=0 -o model.ckpt
+  lpm fit trial.csv --label days --event relapsed -o model.ckpt
 """
 
 
@@ -56,6 +59,16 @@ def _level(value: str) -> float:
     if not 0 < level < 1:
         raise argparse.ArgumentTypeError(f"{value!r} is not a level between 0 and 1, such as 0.95")
     return level
+
+
+def _amounts(value: str) -> list[float]:
+    try:
+        amounts = list(dict.fromkeys(map(float, value.split(","))))
+    except ValueError:
+        amounts = [math.nan]
+    if not all(map(math.isfinite, amounts)):
+        raise argparse.ArgumentTypeError(f"{value!r} is not a list of numbers, such as 365,730")
+    return amounts
 
 
 def _adder(parser: argparse.ArgumentParser, title: str, scope: str) -> Callable[..., None]:
@@ -97,6 +110,12 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--label", "COLUMN", "the label column; FILE= alone for a file that has none", required=True)
     add("--positive", "VALUES", 'these labels become "positive" and all others "negative"')
     add("--map", "OLD:NEW", "respell labels, as in 2:benign,4:malignant; OLD: alone unlabels")
+    add("--event", "COLUMN", "1 where the event was seen, and 0 where the time is censored; implies --amount")
+    add = _adder(fit, "kinds of label (classes unless given)", "")
+    add(
+        "--order", "GRADES", "the labels are grades, as in mild,moderate,severe", action="store", default=None
+    )
+    add("--amount", "", "the labels are numbers to predict", action="store_true", default=False)
     add = _adder(fit, "columns (commas between several)", "[FILE=]")
     add("--site", "COLUMN", "makes a table of each of its values")
     add("--id", "COLUMNS", "copied to the predictions; rows of one id stay in one fold")
@@ -137,11 +156,10 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     model.add_argument("--seed", type=_whole(0), default=0, metavar="N", help="the random seed (default: 0)")
 
 
-def _add_predict(predict: argparse.ArgumentParser) -> None:
+def _add_rows(predict: argparse.ArgumentParser) -> None:
+    """What predict and suggest share."""
     predict.add_argument("model", type=expanduser, metavar="MODEL", help="a checkpoint")
-    predict.add_argument(
-        "file", type=expanduser, metavar="FILE", help="the rows to predict, or - for standard input"
-    )
+    predict.add_argument("file", type=expanduser, metavar="FILE", help="the rows, or - for standard input")
     predict.add_argument(
         "-o", "--output", type=expanduser, metavar="CSV", help="the file to write (default: standard output)"
     )
@@ -163,25 +181,48 @@ def _add_predict(predict: argparse.ArgumentParser) -> None:
         metavar="COLUMNS",
         help="columns to copy (default: the fit's ids)",
     )
+    _add_reading(predict, "")
+
+
+def _add_suggest(suggest: argparse.ArgumentParser) -> None:
+    _add_rows(suggest)
+    suggest.add_argument(
+        "--count", type=_whole(1), default=5, metavar="N", help="the rows to choose (default: 5)"
+    )
+
+
+def _add_predict(predict: argparse.ArgumentParser) -> None:
+    _add_rows(predict)
+    predict.add_argument(
+        "--at",
+        type=_amounts,
+        action="extend",
+        default=[],
+        metavar="AMOUNTS",
+        help="add the probability of an outcome of at most each, as in 365,730",
+    )
     predict.add_argument(
         "--interval",
         nargs="?",
         type=_level,
         const=0.9,
         metavar="LEVEL",
-        help="add a credible interval for each probability (default level: 0.9)",
+        help="add an interval for each probability, or for a new amount (default level: 0.9)",
     )
     predict.add_argument(
         "--contributions", action="store_true", help="add the score, and each column's share of it"
     )
-    _add_reading(predict, "")
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """Read the command line, or exit after printing help or an error."""
     joined: list[str] = []
     for item in argv:  # argparse would take a value such as -1:no for an option
-        if joined and joined[-1] in ("--map", "--missing", "--positive") and re.match(r"-\.?\d", item):
+        if (
+            joined
+            and joined[-1] in ("--map", "--missing", "--positive", "--order", "--at")
+            and re.match(r"-\.?\d", item)
+        ):
             item = f"{joined.pop()}={item}"
         joined.append(item)
     return _build().parse_args(joined)
@@ -190,11 +231,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 def _build() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="lpm",
-        description="One classifier for several tables with different columns and few labels.",
+        description="One model for several tables with different columns and few labels.",
         epilog=_EXAMPLES,
     )
     parser.add_argument("--version", action="version", version=f"lpm {__version__}")
-    add = parser.add_subparsers(dest="command", required=True, metavar="{fit,predict,report}").add_parser
+    add = parser.add_subparsers(
+        dest="command", required=True, metavar="{fit,predict,suggest,report}"
+    ).add_parser
     _add_fit(
         add(
             "fit",
@@ -210,8 +253,17 @@ def _build() -> argparse.ArgumentParser:
             "predict",
             help="predict the rows of a file",
             usage="%(prog)s MODEL FILE [options]",
-            description="Write each row's ids, class and probabilities as CSV, in the file's order.",
+            description="Write each row's ids and prediction as CSV, in the file's order.",
             prog="lpm predict",
+        )
+    )
+    _add_suggest(
+        add(
+            "suggest",
+            help="choose the rows to label next",
+            usage="%(prog)s MODEL FILE [options]",
+            description="Write the ids of the unlabelled rows whose labels would teach the model most, as CSV.",
+            prog="lpm suggest",
         )
     )
     report = add(

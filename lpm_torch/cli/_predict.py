@@ -3,24 +3,63 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from contextlib import ExitStack
+from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from lpm_torch.cli._console import check_output, readable
 from lpm_torch.cli._matching import FittedTable, fitted_tables, named_table
 from lpm_torch.cli._model import load_fitted
 from lpm_torch.cli._new_rows import NewRows
 from lpm_torch.cli._output import inert, open_output, write_columns
-from lpm_torch.cli._results import Results
+from lpm_torch.cli._results import RESULTS
 from lpm_torch.cli._sources import Source, find_sources
 from lpm_torch.cli.files._read import open_workbook
 from lpm_torch.data._words import match
 
+if TYPE_CHECKING:
+    from lpm_torch.classifier._fitted import Fitted
+
 
 def run(arguments: Namespace) -> None:
     """Write one row of CSV for each row of the file."""
+    with ExitStack() as stack:
+        model, inputs = open_rows(arguments, stack)
+        tables = [table for rows in inputs for table in rows.tables]
+        results = RESULTS[model.outcome.name](model, tables, arguments)
+        ids = Ids(inputs, results.names)
+        stream = stack.enter_context(open_output(arguments.output))
+        write_columns(stream, [[inert(name)] for name in [*ids.names, *results.names]])
+        for rows in inputs:
+            for cells, parts in rows:
+                write_columns(stream, [*ids.columns(rows, cells), *results.columns(parts, len(cells))])
+
+
+class Ids:
+    """The columns that are copied from the input, under ``names`` that are not ``taken`` by the results."""
+
+    def __init__(self, inputs: Sequence[NewRows], taken: Sequence[str]) -> None:
+        self._own = {rows: _id_names(rows, taken) for rows in inputs}
+        self._sheet = ["sheet"] if len(inputs) > 1 else []
+        self.names = list(
+            dict.fromkeys([*self._sheet, *(name for own in self._own.values() for name in own)])
+        )
+
+    def columns(self, rows: NewRows, cells: pd.DataFrame) -> list[list[str]]:
+        """The cells to write for one block of ``rows``."""
+        written = {name: [rows.source.sheet] * len(cells) for name in self._sheet}
+        written |= {
+            name: cells[column].tolist() for name, column in zip(self._own[rows], rows.ids, strict=True)
+        }
+        return [list(map(inert, written.get(name, [""] * len(cells)))) for name in self.names]
+
+
+def open_rows(arguments: Namespace, stack: ExitStack) -> tuple["Fitted", list[NewRows]]:
+    """The model, and the rows of the file or of each of its sheets."""
     sources = find_sources([arguments.file], arguments)
     paths = {source.path for source in sources}
     if len(paths) > 1:
-        raise ValueError(f"{arguments.file} is a folder of {len(paths)} tables. Predict one file at a time.")
+        raise ValueError(f"{arguments.file} is a folder of {len(paths)} tables. Give one file at a time.")
     if arguments.domain is not None and arguments.site:
         raise ValueError("--domain and --site both say which table the rows are like. Give one of them.")
     if arguments.output is not None:
@@ -33,28 +72,7 @@ def run(arguments: Namespace) -> None:
     tables = fitted_tables(described, model.model.metadata)
     if arguments.domain is not None:
         tables = [named_table(tables, readable(arguments.domain))]
-
-    with ExitStack() as stack:
-        inputs = _open(sources, tables, arguments, stack)
-        results = Results(
-            model,
-            [one for rows in inputs for one in rows.tables],
-            arguments.interval,
-            arguments.contributions,
-        )
-        ids = [_id_names(rows, results.names) for rows in inputs]
-        sheet = ["sheet"] if len(inputs) > 1 else []
-        copied = list(dict.fromkeys([*sheet, *(name for own in ids for name in own)]))
-        stream = stack.enter_context(open_output(arguments.output))
-        write_columns(stream, [[inert(name)] for name in [*copied, *results.names]])
-        for rows, names in zip(inputs, ids, strict=True):
-            for cells, parts in rows:
-                written = {name: [rows.source.sheet] * len(cells) for name in sheet}
-                written |= {
-                    name: cells[column].tolist() for name, column in zip(names, rows.ids, strict=True)
-                }
-                columns = [list(map(inert, written.get(name, [""] * len(cells)))) for name in copied]
-                write_columns(stream, [*columns, *results.columns(parts, len(cells))])
+    return model, _open(sources, tables, arguments, stack)
 
 
 def _open(

@@ -20,7 +20,7 @@ from lpm_torch.cli._model import load_model
 from lpm_torch.cli._ties import list_matches
 
 if TYPE_CHECKING:
-    from lpm_torch.classifier import LPMClassifier
+    from lpm_torch.classifier._base import TableEstimator
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1f2937; background: #fff; margin: 0 }
@@ -65,15 +65,16 @@ def run(arguments: Namespace) -> None:
         stream.write(page.encode("utf-8", "replace"))
 
 
-def _body(clf: "LPMClassifier", name: str) -> Iterator[str]:
+def _body(clf: "TableEstimator", name: str) -> Iterator[str]:
     from lpm_torch import plots
+    from lpm_torch.classifier._transfer import measure_title
 
     tables = fitted_tables({domain: clf.columns(domain) for domain in clf.domains_}, clf.model_.metadata)
     report = clf.transfer_report_
     yield f"<h1>{name}</h1>"
     yield (
         f'<p class="quiet">A latent probit model of {count(len(tables), "table")} with '
-        f"{count(clf.model_.latent_dim, 'factor')}. Classes: {escape(_joined(clf.classes_.tolist()))}. "
+        f"{count(clf.model_.latent_dim, 'factor')}. {escape(clf.model_.head.outcome.describe(clf.model_.classes))} "
         "This page holds summaries only, and no training rows.</p>"
     )
     if clf.history_ and not clf.converged_:
@@ -85,8 +86,8 @@ def _body(clf: "LPMClassifier", name: str) -> Iterator[str]:
         yield "<code>--cv 0</code>. In Python, call <code>transfer_report</code> before saving.</p>"
     else:
         yield (
-            f"<p>AUC (%) over the labelled rows, by {report.cv}-fold cross-validation: 50 is chance and "
-            "100 is perfect. A table was helped if the interval of "
+            f"<p>The {measure_title(report)} (%) over the labelled rows, by {report.cv}-fold cross-validation: "
+            "50 is chance and 100 is perfect. A table was helped if the interval of "
             "its gain over its fit alone is above 0.</p>"
         )
     yield _overview(clf, tables)
@@ -116,7 +117,9 @@ def _body(clf: "LPMClassifier", name: str) -> Iterator[str]:
             bar.update()
 
 
-def _overview(clf: "LPMClassifier", tables: Sequence[FittedTable]) -> str:
+def _overview(clf: "TableEstimator", tables: Sequence[FittedTable]) -> str:
+    from lpm_torch.classifier._transfer import measure_and_rival, measure_title
+
     columns = {"Table": [f'<a href="#table-{k}">{escape(table.name)}</a>' for k, table in enumerate(tables)]}
     columns["Columns"] = [f"{len(table.used):,}" for table in tables]
     if any(table.record for table in tables):
@@ -125,17 +128,19 @@ def _overview(clf: "LPMClassifier", tables: Sequence[FittedTable]) -> str:
         columns["Labels"] = [escape(_joined(own, 4)) for own in counts]
     if clf.transfer_report_ is not None:
         scores = clf.transfer_report_.table.reindex([table.name for table in tables])
-        names = {"joint": "AUC", "alone": "AUC alone", "logistic": "AUC logistic"}
-        for method in names if len(tables) > 1 else ("joint", "logistic"):
+        (measure, rival), title = measure_and_rival(clf.transfer_report_), measure_title(clf.transfer_report_)
+        title = title[0].upper() + title[1:]
+        names = {"joint": title, "alone": f"{title} alone", rival: f"{title} {rival}"}
+        for method in names if len(tables) > 1 else ("joint", rival):
             columns[names[method]] = [
-                "–" if math.isnan(v) else f"{100 * v:.1f}" for v in scores[f"auc_{method}"]
+                "–" if math.isnan(v) else f"{100 * v:.1f}" for v in scores[f"{measure}_{method}"]
             ]
         if len(tables) > 1:
             columns["Other tables"] = [escape(verdict) for verdict in scores["verdict"].fillna("")]
-    return _table(columns, {"Columns", "Rows", "AUC", "AUC alone", "AUC logistic"})
+    return _table(columns, set(columns) - {"Table", "Labels", "Other tables"})
 
 
-def _matches(clf: "LPMClassifier") -> Iterator[str]:
+def _matches(clf: "TableEstimator") -> Iterator[str]:
     matches, more = list_matches(clf, _MOST_MATCHES)
     if not matches:
         return
@@ -158,15 +163,14 @@ def _matches(clf: "LPMClassifier") -> Iterator[str]:
     yield f"<details open><summary>Matched columns</summary>{_table(columns, {'Confidence'})}</details>"
 
 
-def _section(clf: "LPMClassifier", table: FittedTable) -> Iterator[str]:
+def _section(clf: "TableEstimator", table: FittedTable) -> Iterator[str]:
     from lpm_torch import plots
     from lpm_torch.classifier._explain import kept_columns
 
     name, report, shown = table.name, clf.transfer_report_, []
     if report is not None and name in report.curves:
-        shown += [
-            _picture(partial(plot, report, name), (3.6, 3.3)) for plot in (plots.roc, plots.calibration)
-        ]
+        checks = [plots.roc] * ("roc" in report.curves[name]) + [plots.calibration]
+        shown += [_picture(partial(draw, report, name), (3.6, 3.3)) for draw in checks]
     if clf.latent_summary_.get(name):
         shown.append(_picture(partial(plots.latent_space, clf, name), (3.6, 3.3)))
     yield _pictures(shown)

@@ -1,8 +1,9 @@
 """What a model says of each row, as the columns that ``lpm predict`` writes."""
 
+from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,13 +11,14 @@ import pandas as pd
 from lpm_torch.cli._matching import FittedTable
 from lpm_torch.cli._new_rows import Part
 from lpm_torch.cli._output import inert
+from lpm_torch.data._words import text
 
 if TYPE_CHECKING:
     from lpm_torch.classifier._fitted import Fitted
 
 
 class Results:
-    """The class and the probabilities, and if asked for, intervals at a ``level`` and contributions.
+    """The prediction and its figures, and if asked for, contributions.
 
     Attributes
     ----------
@@ -24,35 +26,78 @@ class Results:
         The header. It has the contributions of the columns of all ``tables``; a row has 0 for other tables'.
     """
 
-    def __init__(
-        self, model: "Fitted", tables: Sequence[FittedTable], level: float | None, explain: bool
-    ) -> None:
-        self._model, self._classes, self._level = model, model.model.classes, level
+    def __init__(self, model: "Fitted", tables: Sequence[FittedTable], arguments: Namespace) -> None:
+        self._model, self._level, self._at = model, arguments.interval, arguments.at
+        self._scored = model.outcome.scored_classes(model.model.classes)
         self._terms: list[object] = []
-        self.names = ["prediction", *(f"probability_{value}" for value in self._classes)]
-        if level is not None:
-            self.names += [f"{end}_{value}" for value in self._classes for end in ("low", "high")]
-        if explain:
+        self.names = ["prediction", *self._figure_names()]
+        if arguments.contributions:
             self._terms = [*dict.fromkeys(column for table in tables for column in table.used), "(baseline)"]
-            scores = [""] if len(self._classes) == 2 else [f"_{value}" for value in self._classes]
+            scores = [""] if len(self._scored) == 1 else [f"_{value}" for value in self._scored]
             self.names += [f"score{score}" for score in scores]
             self.names += [f"contribution{score}_{term}" for score, term in product(scores, self._terms)]
 
+    def _figure_names(self) -> list[str]:
+        raise NotImplementedError
+
+    def _predict(self, features: pd.DataFrame, domain: str) -> np.ndarray:
+        """``(n, 1 + figures)``: a number for the prediction, and the figures."""
+        raise NotImplementedError
+
+    def _predictions(self, numbers: np.ndarray) -> list[str]:
+        return _cells(numbers)
+
     def columns(self, parts: Sequence[Part], size: int) -> Iterator[list[str]]:
         """A column for each name, over a block of ``size`` rows. A row that is in no part has empty cells."""
-        best, figures = np.full(size, -1), np.full((size, len(self.names) - 1), np.nan)
+        figures = np.full((size, len(self.names)), np.nan)
         for domain, positions, features in parts:
-            best[positions], figures[positions] = self._predict(domain, features)
-        yield np.array([*map(inert, self._classes), ""], dtype=object)[best].tolist()
-        for column in figures.T:
-            yield ["" if figure != figure else f"{figure:.8g}" for figure in column.tolist()]
+            figures[positions] = np.hstack(
+                [self._predict(features, domain), *self._explain(features, domain)]
+            )
+        yield self._predictions(figures[:, 0])
+        yield from map(_cells, figures.T[1:])
 
-    def _predict(self, domain: str, features: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    def _explain(self, features: pd.DataFrame, domain: str) -> list[np.ndarray]:
+        from lpm_torch.classifier._explain import contributions
+
+        if not self._terms:
+            return []
+        wanted = self._terms if len(self._scored) == 1 else list(product(self._scored, self._terms))
+        frame = contributions(self._model, features, domain, True)
+        shares = frame.reindex(columns=wanted, fill_value=0.0).to_numpy()
+        return [shares.reshape(len(features), -1, len(self._terms)).sum(axis=2), shares]
+
+
+def _cells(figures: np.ndarray) -> list[str]:
+    return ["" if figure != figure else f"{figure:.8g}" for figure in figures.tolist()]
+
+
+class ClassResults(Results):
+    """The likeliest class or grade, each one's probability, and for --interval its ends."""
+
+    def _figure_names(self) -> list[str]:
+        if self._at:
+            raise ValueError(
+                "--at is for a model of amounts or times. Leave it out, or fit with --amount or --event."
+            )
+        classes, ends = self._model.model.classes, () if self._level is None else ("low", "high")
+        names = [f"probability_{value}" for value in classes]
+        return names + [f"{end}_{value}" for value in classes for end in ends]
+
+    def _predictions(self, numbers: np.ndarray) -> list[str]:
+        spelled = np.array([*map(inert, self._model.model.classes), ""], dtype=object)
+        return spelled[np.nan_to_num(numbers, nan=-1).astype(int)].tolist()
+
+    def _predict(self, features: pd.DataFrame, domain: str) -> np.ndarray:
+        import torch
+
         from lpm_torch.classifier import _explain, _predict
 
-        model, rows, binary = self._model, (features, domain, True), len(self._classes) == 2
-        figures = [_predict.apply(model, model.model.predict_proba, *rows)]
-        best = figures[0].argmax(axis=1) if binary else _predict.best_codes(model, *rows)
+        model, rows = self._model, (features, domain, True)
+        read_offs = model.outcome.likeliest, model.outcome.probabilities
+        figures = [
+            _predict.forecast(model, lambda law: torch.column_stack([f(law) for f in read_offs]), *rows)
+        ]
         if self._level is not None:
             try:
                 ends = _explain.intervals(model, *rows, self._level)
@@ -60,8 +105,28 @@ class Results:
                 reason = str(error).partition(". ")[0]
                 raise ValueError(f"{reason}. Leave out --interval, or fit again with `lpm fit`.") from None
             figures.append(ends.reshape(len(features), -1))
-        if self._terms:
-            wanted = self._terms if binary else list(product(self._classes, self._terms))
-            shares = _explain.contributions(model, *rows).reindex(columns=wanted, fill_value=0.0).to_numpy()
-            figures += [shares.reshape(len(features), -1, len(self._terms)).sum(axis=2), shares]
-        return best, np.hstack(figures)
+        return np.hstack(figures)
+
+
+class AmountResults(Results):
+    """The mean, for --interval the ends for a new outcome, and for --at the probability of at most each amount."""
+
+    def _figure_names(self) -> list[str]:
+        ends = [] if self._level is None else ["low", "high"]
+        return ends + [f"probability_by_{text(amount)}" for amount in self._at]
+
+    def _predict(self, features: pd.DataFrame, domain: str) -> np.ndarray:
+        import torch
+
+        from lpm_torch.classifier import _predict
+
+        amounts: Any = self._model.outcome
+
+        def figures(law: Any) -> torch.Tensor:
+            ends = [] if self._level is None else [amounts.interval(law, self._level)]
+            return torch.column_stack([amounts.predict(law), *ends, amounts.cdf(law, np.array(self._at))])
+
+        return _predict.forecast(self._model, figures, features, domain, True)
+
+
+RESULTS = {"classes": ClassResults, "grades": ClassResults, "amount": AmountResults}  # by the outcome's name

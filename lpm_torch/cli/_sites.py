@@ -67,4 +67,6 @@ def _site(item: TrainingTable, site: str, lines: pd.Index) -> TrainingTable:
         features=features,
         ids={column: values.loc[lines] for column, values in item.ids.items()},
         written=None if item.written is None else item.written.loc[lines],
+        labels=None if item.labels is None else item.labels.loc[lines],
+        censored=None if item.censored is None else item.censored.loc[lines],
     )

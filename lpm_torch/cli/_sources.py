@@ -25,6 +25,7 @@ from lpm_torch.data._words import fold, match, text
 
 _PER_FILE = ["label", "positive", "map", "id", "ignore", "categorical", "numeric", "site", "tie", "untie"]
 _PER_FILE += ["header", "names", "missing", "decimal", "date_order", "separator", "encoding", "sheet"]
+_PER_FILE += ["event"]
 _DECIMALS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 _DAY_FIRST = {"dmy": True, "mdy": False}
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "blank": " ", "space": " ", "comma": ",", "semicolon": ";"}

@@ -12,13 +12,13 @@ from lpm_torch.cli._training_table import TrainingTable
 from lpm_torch.cli.files._contents import Column
 
 if TYPE_CHECKING:
-    from lpm_torch.classifier import LPMClassifier
+    from lpm_torch.classifier._base import TableEstimator
 
 _MOST_MATCHES, _MOST_KEPT = 30, 100
 
 
 def summary(
-    clf: "LPMClassifier", tables: Iterable[TrainingTable], grouped_by: Sequence[Column]
+    clf: "TableEstimator", tables: Iterable[TrainingTable], grouped_by: Sequence[Column]
 ) -> Iterator[str]:
     """The lines to print. ``grouped_by`` are the ids that the folds kept together."""
     for table in tables:
@@ -35,7 +35,7 @@ def summary(
         yield f"Rows with the same {' or '.join(map(repr, grouped_by))} were kept in one fold."
 
 
-def _matches(clf: "LPMClassifier") -> Iterator[str]:
+def _matches(clf: "TableEstimator") -> Iterator[str]:
     matches, more = list_matches(clf, _MOST_MATCHES)
     yield "Matched columns:" if matches else "Matched columns: none"
     for match in matches:
@@ -45,7 +45,7 @@ def _matches(clf: "LPMClassifier") -> Iterator[str]:
         yield f"  and {more:,} more, which `lpm report` lists"
 
 
-def _describe(clf: "LPMClassifier", table: TrainingTable) -> Iterator[str]:
+def _describe(clf: "TableEstimator", table: TrainingTable) -> Iterator[str]:
     from lpm_torch.classifier._explain import kept_columns
 
     name, rows = table.source.name, len(table.lines)
@@ -53,12 +53,13 @@ def _describe(clf: "LPMClassifier", table: TrainingTable) -> Iterator[str]:
     header = "" if table.file.named else ", no header"
     yield f"{name}: {count(rows, 'row')}, {labelled:,} labelled{header}"
     facts = {}
-    if table.labels is not None and table.written is not None and labelled:
-        classes = []
+    classes = [f"{times:,} {word}" for word, times in table.amount_counts()]
+    if table.labels is not None and table.written is not None:
         for value, times in sorted(Counter(table.labels.dropna()).items()):
             written = sorted(table.written[table.labels == value].unique())
             origin = "" if written == [str(value)] else f", from {', '.join(written)}"
             classes.append(f"{value} ({count(times, 'row')}{origin})")
+    if classes:
         facts["label"] = f"{'' if table.file.named else 'column '}{table.label!r}: {', '.join(classes)}"
     columns = clf.columns(name)
     for kind, group in columns.groupby("kind", sort=False):

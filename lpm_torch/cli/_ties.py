@@ -13,7 +13,7 @@ from lpm_torch.cli.files._contents import Column
 from lpm_torch.data._words import fold, text
 
 if TYPE_CHECKING:
-    from lpm_torch.classifier import LPMClassifier
+    from lpm_torch.classifier._base import TableEstimator
 
 
 def tie_settings(tables: Sequence[TrainingTable], arguments: Namespace) -> dict[str, Any]:
@@ -69,7 +69,7 @@ class Match(NamedTuple):
     forbid: str
 
 
-def list_matches(clf: "LPMClassifier", most: int) -> tuple[list[Match], int]:
+def list_matches(clf: "TableEstimator", most: int) -> tuple[list[Match], int]:
     """The ``most`` matches that deserve a look most, and how many more there are.
 
     Those of different names or with a reversed sign come first, and among them the least certain.

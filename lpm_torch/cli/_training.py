@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from lpm_torch._checks import listing
 from lpm_torch.cli._console import shell_word
 from lpm_torch.cli._features import leave_out_flat, read_features, share_categories
-from lpm_torch.cli._labels import name_codes, resolve_labels, without_codes
+from lpm_torch.cli._labels import map_labels, name_codes, resolve_labels, without_codes
+from lpm_torch.cli._outcomes import as_grades, check_amounts, read_amounts, read_order
 from lpm_torch.cli._sites import split_sites
 from lpm_torch.cli._sources import Source, find_columns, no_column, settle_parts, with_workbooks
 from lpm_torch.cli._training_table import ROLES, TrainingTable
@@ -16,8 +17,10 @@ from lpm_torch.cli.files._read import TableFile
 from lpm_torch.data._words import fold, match
 
 
-def read_training_tables(sources: Sequence[Source]) -> list[TrainingTable]:
-    """Read every file, warning of whatever was guessed, skipped or looks wrong."""
+def read_training_tables(
+    sources: Sequence[Source], amounts: bool, order: str | None
+) -> tuple[list[TrainingTable], list[object] | None]:
+    """The tables, and the grades of ``order``. It warns of whatever was guessed, skipped or looks wrong."""
     files = []
     for source, book in with_workbooks(sources):
         given = [source.one("label") or "", *(item for role in ROLES for item in source.items(role))]
@@ -27,21 +30,33 @@ def read_training_tables(sources: Sequence[Source]) -> list[TrainingTable]:
         files.append(file)
     tables = _assign_roles(sources, files)
     _check_missing(tables)
-    _read_labels(tables)
+    for item in tables:
+        item.notations = item.source.notations(item.file)
+        if amounts:
+            read_amounts(item, any(source.every("event") for source in sources))
+    if not amounts:
+        _read_labels(tables)
     for item in tables:
         read_features(item)
     leave_out_flat(tables)
     share_categories(tables)
     tables = [part for item in tables for part in split_sites(item)]
     sources = settle_parts([item.source for item in tables], "site", ("positive", "map", "tie", "untie"))
+    if amounts:
+        check_amounts(tables)
+        return tables, None
     for item in tables:
         if item.label is not None:
             name_codes(item.source, item.file.declared(item.label).labels)
     written = {item.source.name: item.written for item in tables if item.written is not None}
+    if order is not None:
+        grades = read_order(order, tables)
+        as_grades(map_labels(sources, written), grades, tables)
+        return tables, grades
     labels = resolve_labels(sources, written)
     for item in tables:
         item.labels = labels.get(item.source.name)
-    return tables
+    return tables, None
 
 
 def _assign_roles(sources: Sequence[Source], tables: Sequence[TableFile]) -> list[TrainingTable]:
@@ -104,7 +119,6 @@ def _check_missing(tables: Sequence[TrainingTable]) -> None:
 def _read_labels(tables: Sequence[TrainingTable]) -> None:
     written, coded = {}, {}
     for item in tables:
-        item.notations = item.source.notations(item.file)
         if item.label is not None:
             cells, own = item.file.head[item.label], item.source.missing_codes(item.file)[1]
             codes = Notation(missing=own.get(item.label, []))

@@ -14,7 +14,7 @@ from lpm_torch.cli.files._contents import Column
 from lpm_torch.cli.files._read import TableFile
 from lpm_torch.data._words import fold
 
-ROLES = ("site", "id", "ignore", "categorical", "numeric")
+ROLES = ("site", "id", "ignore", "categorical", "numeric", "event")
 
 
 @dataclass
@@ -31,6 +31,7 @@ class TrainingTable:
     notations: dict[Column, Notation] = field(default_factory=dict)
     written: pd.Series | None = None  # the labels as the file spells them
     labels: pd.Series | None = None
+    censored: pd.Series | None = None  # for amounts, which have no ``written``
 
     def having(self, role: str) -> list[Column]:
         """The columns in a role, in the file's order."""
@@ -52,14 +53,25 @@ class TrainingTable:
             {c: v.astype("category") if v.dtype == object else v for c, v in self.features.items()}
         )
 
+    def amount_counts(self) -> list[list[Any]]:
+        """How many amounts were seen and how many are censored, each with its word, if there are any."""
+        if self.labels is None or self.censored is None:
+            return []
+        counts = {
+            "seen": int(self.labels.count() - self.censored.sum()),
+            "censored": int(self.censored.sum()),
+        }
+        return [[word, count] for word, count in counts.items() if count]
+
     def record(self) -> dict[str, Any]:
         """What ``predict`` and ``report`` need to know of the file. It goes into the checkpoint."""
-        counts = Counter(() if self.labels is None else self.labels.dropna())
+        counts = Counter(() if self.labels is None or self.written is None else self.labels.dropna())
         site_column = next(iter(self.having("site")), None)
         site_labels = {} if site_column is None else self.file.declared(site_column).labels
         return {
             "columns": self.file.columns,
             "label": self.label,
+            "event": next(iter(self.having("event")), None),
             "label_values": sorted(
                 () if self.written is None else set(map(fold, self.written.dropna().unique()))
             ),
@@ -73,5 +85,5 @@ class TrainingTable:
             "site_column": site_column,
             "site_codes": [code for code, label in site_labels.items() if label == self.source.site],
             "rows": len(self.lines),
-            "classes": [[value, counts[value]] for value in sorted(counts)],
+            "classes": [[value, counts[value]] for value in sorted(counts)] or self.amount_counts(),
         }

@@ -95,3 +95,13 @@ def halves(y: np.ndarray, domain: str, label_map: LabelMap | None = None) -> np.
     if amounts:
         classes[positions] = np.array(amounts) > np.median(amounts)
     return classes
+
+
+def kaplan_meier(
+    amounts: np.ndarray, censored: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct amounts that were seen, in rising order, and the estimated share of rows above each."""
+    distinct, index = np.unique(amounts, return_inverse=True)
+    events = np.bincount(index, weights * ~censored)
+    at_risk = np.bincount(index, weights)[::-1].cumsum()[::-1]
+    return distinct[events > 0], np.cumprod(1 - events / at_risk)[events > 0]

@@ -1,4 +1,4 @@
-"""Pictures of a fitted :class:`~lpm_torch.LPMClassifier`. They need the ``plot`` extra.
+"""Pictures of a fitted :class:`~lpm_torch.LPMClassifier` or regressor. They need the ``plot`` extra.
 
 Each function draws on the matplotlib axis ``ax``, or on a new figure if there is none, and returns the axis.
 """

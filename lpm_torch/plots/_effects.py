@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from lpm_torch.classifier import LPMClassifier
-from lpm_torch.plots._probe import is_linear
+from lpm_torch.classifier._base import TableEstimator
+from lpm_torch.plots._probe import is_linear, towards
 from lpm_torch.plots._style import (
     COLOURS,
     GREY,
@@ -30,7 +30,7 @@ _NOTE: dict[str, Any] = {"va": "center", "size": "x-small", "color": GREY}
 
 
 def effects(
-    clf: LPMClassifier, domain: str | None = None, *, top: int = 15, ax: "Axes | None" = None
+    clf: TableEstimator, domain: str | None = None, *, top: int = 15, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw how far each column moves the score.
 
@@ -39,8 +39,8 @@ def effects(
 
     Parameters
     ----------
-    clf : LPMClassifier
-        A fitted classifier.
+    clf : LPMClassifier or LPMRegressor
+        A fitted estimator.
     domain : str, optional
         The table. Not needed if there is only one.
     top : int, default=15
@@ -58,19 +58,19 @@ def effects(
     return ax
 
 
-def _slopes(clf: LPMClassifier, domain: str, top: int, ax: "Axes | None") -> "Axes":
+def _slopes(clf: TableEstimator, domain: str, top: int, ax: "Axes | None") -> "Axes":
     every = pd.DataFrame(clf.effects(domain))
     shown = every.iloc[largest(every.abs().max(axis=1).to_numpy(), top)]
     values, rows = shown.to_numpy(), np.arange(len(shown))
     ax = axis(ax)
     if values.shape[1] == 1:
         ax.barh(rows, values[:, 0], 0.7, color=[COLOURS[int(value > 0)] for value in values[:, 0]])
-        meaning = f"change of score per standard deviation\nabove 0: towards {short(clf.classes_[1])}"
+        meaning = f"change of score per standard deviation\nabove 0: towards {towards(clf)}"
     else:
         dots = [
             ax.plot(v, rows, "o", ms=4, color=COLOURS[k % len(COLOURS)])[0] for k, v in enumerate(values.T)
         ]
-        legend(ax, dots, [short(value) for value in clf.classes_], outside=True)
+        legend(ax, dots, [short(value) for value in clf.model_.classes], outside=True)
         meaning = "change of score per standard deviation"
     ax.axvline(0, color=GREY, linewidth=0.8)
     name_rows(ax, shown.index)
@@ -78,7 +78,7 @@ def _slopes(clf: LPMClassifier, domain: str, top: int, ax: "Axes | None") -> "Ax
     return ax
 
 
-def _curves(clf: LPMClassifier, domain: str, top: int, ax: "Axes | None") -> "Axes":
+def _curves(clf: TableEstimator, domain: str, top: int, ax: "Axes | None") -> "Axes":
     """A row for each column, with its values from left to right and the change of score upwards."""
     every = [curves for _, curves in clf.effect_curves(domain).groupby("column", sort=False)]
     spans = np.array([np.ptp(curves["effect"]) for curves in every])
@@ -99,9 +99,9 @@ def _curves(clf: LPMClassifier, domain: str, top: int, ax: "Axes | None") -> "Ax
     ax.spines[["left", "bottom"]].set_visible(False)
     meaning = "score over each column's values"
     if len(lines) == 1:
-        meaning += f"\nup: towards {short(clf.classes_[1])}"
+        meaning += f"\nup: towards {towards(clf)}"
     else:
-        names = [short(value) for value in clf.classes_]
+        names = [short(value) for value in clf.model_.classes]
         legend(ax, lines, names, outside=True, gap=0.13)
     label(ax, x="\n".join(filter(None, [meaning, some(len(chosen), len(every), "columns")])))
     return ax

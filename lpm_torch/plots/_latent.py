@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lpm_torch.classifier._predict import forecast
 from lpm_torch.plots._probe import score_axes
 from lpm_torch.plots._style import COLOURS, GREY, axis, label, legend, short, title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from lpm_torch.classifier import LPMClassifier
+    from lpm_torch.classifier._base import TableEstimator
 
 _MARKERS = "o^sDvP"
 _DASHES = ["-", "--", ":", "-.", (0, (7, 2)), (0, (4, 1, 1, 1, 1, 1))]
@@ -20,7 +21,7 @@ _MOST_DOTS = 2000
 
 
 def latent_space(
-    clf: "LPMClassifier",
+    clf: "TableEstimator",
     domain: str | None = None,
     *,
     X: Mapping[str, Any] | None = None,
@@ -33,8 +34,8 @@ def latent_space(
 
     Parameters
     ----------
-    clf : LPMClassifier
-        A fitted classifier.
+    clf : LPMClassifier or LPMRegressor
+        A fitted estimator.
     domain : str, optional
         One table to draw. By default all are drawn, and up to six are told apart by marker and line.
     X : dict of tables, optional
@@ -67,7 +68,7 @@ def latent_space(
     ax = axis(ax)
     from matplotlib.lines import Line2D
 
-    colours = {value: COLOURS[k % len(COLOURS)] for k, value in enumerate(clf.classes_.tolist())}
+    colours = {value: COLOURS[k % len(COLOURS)] for k, value in enumerate(clf.model_.classes)}
     few = len(domains) <= len(_MARKERS)
     styles = {name: (_MARKERS[k * few], _DASHES[k * few]) for k, name in enumerate(domains)}
     # Among dots, or many tables, the unlabelled rows' ellipses would only hide the classes.
@@ -76,11 +77,12 @@ def latent_space(
         colours[None] = _UNLABELLED
     level = {name: k for k, name in enumerate(domains)}
     for name, table in rows.items():
-        latent, predicted = clf.transform(table, domain=name), clf.predict(table, domain=name)
+        latent = clf.transform(table, domain=name)
+        predicted = forecast(clf._state(), clf.model_.head.outcome.likeliest, table, name, False)
         step = -(-len(latent) // _MOST_DOTS)
         across = latent[::step, pair[0]]
         up = latent[::step, pair[1]] if width > 1 else np.full(len(across), level[name])
-        shades = [colours[value] for value in predicted[::step].tolist()]
+        shades = [colours[clf.model_.classes[code]] for code in predicted[::step]]
         ax.scatter(across, up, s=12, c=shades, marker=styles[name][0], alpha=0.4, linewidths=0)
     for name, own in groups.items():
         for value in filter(own.__contains__, colours):
@@ -95,7 +97,7 @@ def latent_space(
         names += [short(name) for name in domains]
     legend(ax, handles, names, outside=len(names) > 6, loc="best", handlelength=3)
     label(ax, *(scores[factor] if factor < len(scores) else f"factor {factor}" for factor in pair))
-    if len(clf.classes_) == 2 and scores and 0 in pair:  # where the predicted class changes
+    if len(clf.model_.classes) == 2 and scores and 0 in pair:  # where the predicted class changes
         (ax.axvline if pair[0] == 0 else ax.axhline)(0, color=GREY, linewidth=0.8, zorder=0)
     if width == 1:
         ax.set_yticks(range(len(domains)), [short(name) for name in domains], parse_math=False)

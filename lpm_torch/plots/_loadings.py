@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lpm_torch.classifier import LPMClassifier
+from lpm_torch.classifier._base import TableEstimator
 from lpm_torch.plots._probe import score_axes
 from lpm_torch.plots._style import axis, largest, name_rows, short, some, table_name, title
 
@@ -15,14 +15,14 @@ _MOST_FACTORS = 30
 
 
 def loadings(
-    clf: LPMClassifier, domain: str | None = None, *, top: int = 30, ax: "Axes | None" = None
+    clf: TableEstimator, domain: str | None = None, *, top: int = 30, ax: "Axes | None" = None
 ) -> "Axes":
     """Draw a table's loadings as named columns by factors. An exact zero is left blank.
 
     Parameters
     ----------
-    clf : LPMClassifier
-        A fitted classifier.
+    clf : LPMClassifier or LPMRegressor
+        A fitted estimator.
     domain : str, optional
         The table. Not needed if there is only one.
     top : int, default=30

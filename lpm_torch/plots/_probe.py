@@ -3,19 +3,24 @@
 import torch
 from torch import Tensor
 
-from lpm_torch.classifier import LPMClassifier
+from lpm_torch.classifier._base import TableEstimator
 from lpm_torch.plots._style import short
 
 _ROWS = 16
 
 
-def _rows(clf: LPMClassifier, domain: str) -> Tensor:
+def towards(clf: TableEstimator) -> str:
+    """The class to which a model's one score points."""
+    return short(clf.model_.head.outcome.scored_classes(clf.model_.classes)[0])
+
+
+def _rows(clf: TableEstimator, domain: str) -> Tensor:
     generator = torch.Generator(clf.model_.loadings(domain).device).manual_seed(0)
     return clf.model_.sample(_ROWS, domain, generator)[0]
 
 
 @torch.no_grad()
-def is_linear(clf: LPMClassifier, domain: str) -> bool:
+def is_linear(clf: TableEstimator, domain: str) -> bool:
     """Whether the score halfway between two rows is halfway between their scores."""
     first, second = _rows(clf, domain).chunk(2)
     ends, middle = (
@@ -26,7 +31,7 @@ def is_linear(clf: LPMClassifier, domain: str) -> bool:
 
 
 @torch.no_grad()
-def score_axes(clf: LPMClassifier) -> list[str]:
+def score_axes(clf: TableEstimator) -> list[str]:
     """The names of the first latent coordinates, if those are the scores, and else none."""
     domain = clf.domains_[0]
     rows = _rows(clf, domain)
@@ -35,5 +40,5 @@ def score_axes(clf: LPMClassifier) -> list[str]:
     if not torch.allclose(latent[:, :count], scores[:, :count]):
         return []
     if scores.shape[1] == 1:
-        return [f"score, towards {short(clf.classes_[1])}"]
-    return [f"score of {short(value)}" for value in clf.classes_[:count]]
+        return [f"score, towards {towards(clf)}"]
+    return [f"score of {short(value)}" for value in clf.model_.classes[:count]]

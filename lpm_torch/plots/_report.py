@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lpm_torch.classifier import TransferReport
+from lpm_torch.classifier._transfer import measure_and_rival, measure_title
 from lpm_torch.plots._style import (
     COLOURS,
     GREY,
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _METHODS = {"joint": "all tables", "alone": "this table alone", "logistic": "logistic regression"}
+_RIVALS = {**_METHODS, "ridge": "ridge regression"}
 
 
 def roc(report: TransferReport, domain: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
@@ -40,6 +42,10 @@ def roc(report: TransferReport, domain: str | None = None, *, ax: "Axes | None" 
     matplotlib.axes.Axes
     """
     name, curves = _curves(report, domain)
+    if "roc" not in curves:
+        raise ValueError(
+            "Only classes have a ROC curve. For grades, amounts and times use plots.calibration."
+        )
     ax = _unit_square(ax, "false positive rate", "true positive rate")
     lines, names, curve = [], [], curves["roc"]
     for index, (method, style) in enumerate(zip(_METHODS, ("-", "--", ":"), strict=True)):
@@ -55,7 +61,8 @@ def roc(report: TransferReport, domain: str | None = None, *, ax: "Axes | None" 
 def calibration(report: TransferReport, domain: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
     """Draw how often a table's cross-validated probabilities came true, with 95% Wilson intervals.
 
-    Beyond two classes, the probability is that of the predicted class.
+    Beyond two classes, the probability is that of the predicted class. Grades and amounts are drawn as predicted
+    against observed, and censored times as a survival curve for each group by predicted risk.
 
     Parameters
     ----------
@@ -70,10 +77,14 @@ def calibration(report: TransferReport, domain: str | None = None, *, ax: "Axes 
     -------
     matplotlib.axes.Axes
     """
+    name, curves = _curves(report, domain)
+    kind = next(kind for kind in _CHECKS if kind in curves)
+    return _CHECKS[kind](curves[kind], name, ax)
+
+
+def _rates(bins: pd.DataFrame, name: str, ax: "Axes | None") -> "Axes":
     from scipy.stats import binomtest
 
-    name, curves = _curves(report, domain)
-    bins = curves["calibration"]
     ax = _unit_square(ax, "predicted probability", "observed share, with 95% interval")
     ax.plot(bins["predicted"], bins["observed"], "o-", color=COLOURS[0], markersize=4, linewidth=1)
     reach = bins["predicted"].to_numpy().max(initial=0.0)
@@ -90,8 +101,42 @@ def calibration(report: TransferReport, domain: str | None = None, *, ax: "Axes 
     return ax
 
 
+def _means(bins: pd.DataFrame, name: str, ax: "Axes | None") -> "Axes":
+    ax = axis(ax)
+    if bins.empty:
+        ax.text(0.5, 0.7, "too few labels", ha="center", color=GREY)
+    else:
+        both = bins[["predicted", "observed"]].to_numpy()
+        ax.plot(*[[both.min(), both.max()]] * 2, color="0.85", linewidth=1, zorder=0)
+        ax.plot(*both.T, "o-", color=COLOURS[0], markersize=4, linewidth=1)
+    label(ax, "predicted mean", "observed mean")
+    title(ax, f"Predicted and observed: {short(name)}")
+    return ax
+
+
+def _survival(curves: pd.DataFrame, name: str, ax: "Axes | None") -> "Axes":
+    ax, groups = axis(ax), list(curves.columns[1:])
+    lines = [
+        ax.plot(curves["time"], curves[group].astype(float), drawstyle="steps-post", color=colour)[0]
+        for group, colour in zip(groups, COLOURS, strict=False)
+    ]
+    if lines:
+        legend(ax, lines, groups, loc="best")
+    else:
+        ax.text(0.5, 0.7, "too few labels", ha="center", color=GREY)
+    ax.set_ylim(-0.02, 1.02)
+    label(ax, "time", "share without the event")
+    title(ax, f"Survival by predicted risk: {short(name)}")
+    return ax
+
+
+_CHECKS = {"calibration": _rates, "observed": _means, "survival": _survival}
+
+
 def transfer(report: TransferReport, *, ax: "Axes | None" = None) -> "Axes":
     """Draw each table's gain in AUC over its fit alone and over logistic regression, with 95% intervals.
+
+    For grades and amounts these are concordance and ridge regression.
 
     Parameters
     ----------
@@ -106,13 +151,14 @@ def transfer(report: TransferReport, *, ax: "Axes | None" = None) -> "Axes":
     """
     table = _checked(report).table
     rows = np.arange(len(table))
-    shifts = {"alone": -0.15, "logistic": 0.15} if len(table) > 1 else {"logistic": 0.0}
+    linear = measure_and_rival(report)[1]
+    shifts = {"alone": -0.15, linear: 0.15} if len(table) > 1 else {linear: 0.0}
     ax = axis(ax)
     ax.axvline(0, color=GREY, linewidth=0.8)
     dots = []
     for rival, shift in shifts.items():
         gain, low, high = (100 * table[f"gain_over_{rival}{end}"] for end in ("", "_low", "_high"))
-        colour = COLOURS[list(_METHODS).index(rival)]
+        colour = COLOURS[1 if rival == "alone" else 2]
         ax.hlines(rows + shift, low, high, color=colour, linewidth=1.5)
         dots += ax.plot(gain, rows + shift, "o" if rival == "alone" else "s", color=colour, markersize=4.5)
     for row, verdict in enumerate(table["verdict"]):
@@ -124,9 +170,9 @@ def transfer(report: TransferReport, *, ax: "Axes | None" = None) -> "Axes":
             ax.axhspan(row - 0.5, row + 0.5, color="0.96", zorder=0, linewidth=0)
     name_rows(ax, table.index)
     ax.set_ylim(len(table) - 0.5, -0.5 - max(0.8, 0.06 * len(table)))  # room for the legend
-    legend(ax, dots, [f"over {_METHODS[rival]}" for rival in shifts], loc="upper left")
-    label(ax, x="gain in AUC points, with 95% interval")
-    title(ax, "Did the other tables help?" if len(table) > 1 else "Against logistic regression")
+    legend(ax, dots, [f"over {_RIVALS[rival]}" for rival in shifts], loc="upper left")
+    label(ax, x=f"gain in {measure_title(report)} points, with 95% interval")
+    title(ax, "Did the other tables help?" if len(table) > 1 else f"Against {_RIVALS[linear]}")
     return ax
 
 

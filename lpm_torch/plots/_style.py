@@ -10,7 +10,7 @@ from lpm_torch._extras import require
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from lpm_torch.classifier import LPMClassifier
+    from lpm_torch.classifier._base import TableEstimator
 
 # Blue and orange come first, as most colour-blind readers can tell them apart.
 COLOURS = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"]
@@ -65,7 +65,7 @@ def legend(
         text.set(text=name, parse_math=False)
 
 
-def table_name(clf: "LPMClassifier", domain: str | None) -> str:
+def table_name(clf: "TableEstimator", domain: str | None) -> str:
     """The model's own spelling of the table that is meant."""
     return str(clf.variance_explained(domain).name)
 

@@ -5,20 +5,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from lpm_torch.classifier import LPMClassifier
+from lpm_torch.classifier._base import TableEstimator
 from lpm_torch.plots._style import COLOURS, axis, label, legend, title
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def training_curve(clf: LPMClassifier, *, ax: "Axes | None" = None) -> "Axes":
+def training_curve(clf: TableEstimator, *, ax: "Axes | None" = None) -> "Axes":
     """Draw how the objective neared its best value, and the optimality residual fell, in the last fit.
 
     Parameters
     ----------
-    clf : LPMClassifier
-        A fitted classifier.
+    clf : LPMClassifier or LPMRegressor
+        A fitted estimator.
     ax : matplotlib.axes.Axes, optional
         Where to draw; by default on a new figure.
 

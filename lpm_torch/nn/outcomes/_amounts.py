@@ -44,6 +44,10 @@ class Amounts(Ordered):
     def scale(self, domain: int) -> Scale:
         return self._scales[self._places[domain]] if domain < len(self._places) else STANDARD
 
+    def describe(self, classes: Sequence[Label]) -> str:
+        censored = any(scale.horizon is not None for scale in self._scales)
+        return f"The outcome is {'a time that may be censored' if censored else 'an amount'}."
+
     def fixed_classes(self) -> list[Label]:
         return ["lower half", "upper half"]
 

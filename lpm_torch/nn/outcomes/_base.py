@@ -22,6 +22,8 @@ from lpm_torch.data._labels import (
 )
 from lpm_torch.functional._propagation import Likelihood
 
+_MOST_NAMED = 12
+
 
 class Labels(Likelihood, Protocol):
     """One table's n labels as the head's fit sees them, for T outputs."""
@@ -85,6 +87,12 @@ class Outcome(nn.Module):
     def fixed_classes(self) -> list[Label] | None:
         """The classes, if they do not depend on the data."""
         return None if self.order is None else sorted(self.order)
+
+    def describe(self, classes: Sequence[Label]) -> str:
+        """A sentence for a report."""
+        kind = "Classes" if self.order is None else "Grades, from the lowest"
+        rest = f" and {len(classes) - _MOST_NAMED:,} more" if len(classes) > _MOST_NAMED else ""
+        return f"{kind}: {', '.join(map(str, (self.order or classes)[:_MOST_NAMED]))}{rest}."
 
     def outputs(self, classes: int) -> int:
         """T, the number of scores."""

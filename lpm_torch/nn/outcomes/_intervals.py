@@ -17,7 +17,7 @@ from lpm_torch.functional._probit import log_ndtr
 
 X = json.loads(os.environ.get("XO", "{}"))
 
-SPREAD = X.get("spread", 1.4)  # the standard deviation of z over a table
+SPREAD = 1.4  # the standard deviation of z over a table
 OPEN = 1e3  # the normal score of an end that is open
 NODES, _REACH = 13, 3.0  # the bend is linear between so many normal scores, which reach this far from 0
 _STEP = 2 * _REACH / (NODES - 1)
@@ -25,7 +25,7 @@ _BEND = X.get(
     "bend", 0.25
 )  # the prior standard deviation of the map's slope between two nodes, relative to SPREAD
 _LEAST_SLOPE = 0.05  # likewise relative
-_NOISE_BELIEF = X.get("belief", 4.0)  # the labels that a union's noise variance of 1 is worth
+_NOISE_BELIEF = 8.0  # the labels that a union's noise variance of 1 is worth
 _POOLING = 20.0  # the labels that the union's noise variance is worth in one of its tables
 _NOISES = (1e-3, 2 * SPREAD**2)
 
@@ -54,6 +54,14 @@ def densities(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     return (-low.square() / 2 - constant).exp(), (-high.square() / 2 - constant).exp()
 
 
+def _imbalance(values: Tensor, weights: Tensor) -> Tensor:
+    """The mean of signs that are as skewed as the values. So a rare event counts as a rare class does."""
+    shares = weights / weights.sum().clamp(min=1e-12)
+    centred = values - values @ shares
+    skew = centred.pow(3) @ shares / (centred.square() @ shares + 0.01).pow(1.5)
+    return -skew / (skew.square() + 4).sqrt()
+
+
 class Intervals(NamedTuple):
     """The labels of one table, for its one score."""
 
@@ -64,24 +72,19 @@ class Intervals(NamedTuple):
 
     @classmethod
     def of(cls, ends: Tensor, weights: Tensor) -> "Intervals":
-        """With a noise of 1 and no bend. The value of a label is its expected normal score."""
+        """With a noise of 1 and no bend. A label's value is its expected normal score, plus the imbalance of all."""
         at_low, at_high = densities(ends[0], ends[1])
         parameters = torch.eye(1, 1 + NODES, dtype=ends.dtype, device=ends.device)
-        values = at_low - at_high
-        if X.get("rare"):
-            total = weights.sum().clamp(min=1e-12)
-            centred = values - values @ weights / (total + X.get("pool", 0))
-            centred = centred / (centred.square() @ weights / total + 0.01).sqrt()
-            skew = centred.pow(3) @ weights / total
-            mean = -skew / (skew.square() + 4).sqrt()
-            values = mean + (1 - mean.square()).sqrt() * centred
-        return cls(ends, weights, values.unsqueeze(0), parameters)
+        expected = at_low - at_high
+        return cls(ends, weights, (expected + _imbalance(expected, weights)).unsqueeze(0), parameters)
 
     def outputs(self, chosen: slice) -> "Intervals":
         return self
 
     def typical_score(self) -> Tensor:
-        return SPREAD * (torch.sub(*densities(*self.ends))[None] @ self.weights / (self.weights.sum() + 1)).unsqueeze(1)
+        return SPREAD * (
+            torch.sub(*densities(*self.ends))[None] @ self.weights / (self.weights.sum() + 1)
+        ).unsqueeze(1)
 
     def _standardised(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Both cuts in standard deviations of z from its mean, and that standard deviation."""
@@ -145,7 +148,7 @@ def _learn_bend(tables: Sequence[Intervals], cavities: Sequence[tuple[Tensor, Te
     bend = tables[0].parameters[0, 1:]
     identity = torch.eye(NODES, dtype=bend.dtype, device=bend.device)
     slopes = identity.diff(dim=0) / (_BEND * SPREAD * _STEP)
-    curvature = slopes.mT @ slopes + X.get("ridge", 1.0) * identity
+    curvature = slopes.mT @ slopes + identity
     gradient = -curvature @ bend
     for own, cavity in zip(tables, cavities, strict=True):
         slope, bending = own._bend_derivatives(*cavity)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lpm_torch.data._amounts import kaplan_meier
 from lpm_torch.nn.outcomes._base import Count
 
 LIMIT = 6.0  # the map ends at this normal score, and at its opposite
@@ -82,15 +83,6 @@ class Scale(NamedTuple):
 STANDARD = Scale([-LIMIT, LIMIT], [-LIMIT, LIMIT], None, Units(1, 0.0, 1.0))
 
 
-def _kaplan_meier(sample: Sample) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct amounts that were seen, their numbers of rows, and the share below each and then below the rest."""
-    seen = ~sample.censored
-    amounts, index = np.unique(sample.amounts[seen], return_inverse=True)
-    at_risk = sample.weights[::-1].cumsum()[::-1][sample.amounts.searchsorted(amounts)]
-    surviving = np.cumprod(1 - np.bincount(index, sample.weights[seen]) / at_risk)
-    return amounts, np.bincount(index, sample.rows[seen]).astype(np.int64), np.r_[0.0, 1 - surviving]
-
-
 def _scores(shares: np.ndarray) -> np.ndarray:
     return _normal_scores(shares.clip(1e-12, 1 - 1e-12)).clip(-LIMIT, LIMIT)
 
@@ -106,7 +98,9 @@ def _blocks(values: np.ndarray) -> np.ndarray:
 
 def _knots(sample: Sample) -> tuple[np.ndarray, np.ndarray, float | None]:
     """The normal scores and the amounts of the knots within the range of the labels, and the horizon."""
-    distinct, rows, shares = _kaplan_meier(sample)
+    distinct, above = kaplan_meier(sample.amounts, sample.censored, sample.weights)
+    seen, shares = ~sample.censored, np.r_[0.0, 1 - above]
+    rows = np.bincount(distinct.searchsorted(sample.amounts[seen]), sample.rows[seen]).astype(np.int64)
     scores = _blocks(np.repeat(_scores((shares[:-1] + shares[1:]) / 2), rows))
     amounts = _blocks(np.repeat(distinct, rows))
     for tied in np.flatnonzero(rows >= max(_BLOCK, rows.sum() / _MOST_BLOCKS)):
