@@ -1,14 +1,16 @@
 """The default's lead over its best peer on the tables of ``experiments.corpus``.
 
-======= ================================================== =======================================
-Work    Labels                                             Score
-======= ================================================== =======================================
-lone    20, 100 or 400 in a table of two classes           AUC and log-loss
-classes 3 or 20 a class in a table of more classes         Balanced accuracy
-wide    20 or 100, or 3 or 20 a class, in a wide table     AUC, or balanced accuracy
-related 20 in each table, or 100 beside 6 or 0 in a target AUC
-sites   10 at each of half of the sites                    AUC and log-loss
-======= ================================================== =======================================
+======== ================================================== =======================================
+Work     Labels                                             Score
+======== ================================================== =======================================
+lone     20, 100 or 400 in a table of two classes           AUC and log-loss
+classes  3 or 20 a class in a table of more classes         Balanced accuracy
+wide     20 or 100, or 3 or 20 a class, in a wide table     AUC, or balanced accuracy
+related  20 in each table, or 100 beside 6 or 0 in a target AUC
+sites    10 at each of half of the sites                    AUC and log-loss
+outcomes 20 or 100 grades, amounts or censored times        Concordance
+asking   10 random ones, and 30 suggested or random ones    AUC
+======== ================================================== =======================================
 
 The fit sees the other rows unlabelled, and is scored on them. Each part of each work has its own journal, so
 that ``--parts default --fresh`` measures the default again and keeps the peers' results.
@@ -42,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sources",
         choices=("held-out", "all"),
         default="held-out",
-        help="held-out: lone, classes and wide use only those tables, and every work uses the prior that never "
+        help="held-out: the works on one table use only those tables, and every work uses the prior that never "
         "saw them. all: every table, under the shipped prior (default: %(default)s)",
     )
     parser.add_argument(

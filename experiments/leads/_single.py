@@ -19,19 +19,20 @@ from lpm_torch import LPMClassifier
 
 
 @cache
-def _load(problem: str) -> tuple[pd.DataFrame, np.ndarray]:
+def load(problem: str) -> tuple[pd.DataFrame, np.ndarray]:
+    """The features and the labels of a single table."""
     return corpus.load(next(entry for entry in corpus.entries() if entry.name == problem))
 
 
 def draw_lone(problem: str, labels: str, split: int, rng: np.random.Generator) -> TableSplit:
     """Label at most two thirds of the rows."""
-    X, truth = _load(problem)
+    X, truth = load(problem)
     return TableSplit(X, truth, labelled_rows(truth, min(int(labels), 2 * len(truth) // 3), rng))
 
 
 def draw(problem: str, labels: str, split: int, rng: np.random.Generator) -> TableSplit:
     """Label at most half of the rows, or of each class. Classes are numbered in order of appearance."""
-    X, classes = _load(problem)
+    X, classes = load(problem)
     truth, count = pd.factorize(classes)[0], int(labels.split()[0])
     if not labels.endswith("a class"):
         return TableSplit(X, truth, labelled_rows(truth, min(count, len(truth) // 2), rng))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from experiments import corpus
-from experiments.leads import _related, _single, _sites
+from experiments.leads import _asking, _outcomes, _related, _single, _sites
 from experiments.runner import Row, grid
 from lpm_torch import LPMClassifier
 
@@ -48,6 +48,16 @@ WORKS: Mapping[str, Work] = {
         _related.peers,
     ),
     "sites": Work({("sites", "binary"): {"10 a site": 3}}, _sites.draw, _sites.default, _sites.peers),
+    "outcomes": Work(
+        {
+            ("corpus", kind): {f"20 {labels}": 2, f"100 {labels}": 2}
+            for kind, labels in (("ordinal", "grades"), ("continuous", "amounts"), ("survival", "times"))
+        },
+        _outcomes.draw,
+        _outcomes.default,
+        _outcomes.peers,
+    ),
+    "asking": Work({("corpus", "binary"): {"30 more": 2}}, _asking.draw, _asking.default, _asking.peers),
 }
 
 

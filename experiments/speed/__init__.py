@@ -23,6 +23,7 @@ CASES = {
         _raw.curved_prediction,
         _raw.gaps,
         _raw.sites,
+        _raw.outcomes,
         _epochs.epochs,
         _command.command,
         _files.files,

@@ -42,7 +42,7 @@ def _table(rng: np.random.Generator, rows: int, columns: int) -> pd.DataFrame:
 def _reading(path: Path, *options: str) -> Callable[[], object]:
     """What ``lpm fit`` does before it fits."""
     arguments = parse(["fit", str(path), "--label", "LABEL", "--output", "unused.ckpt", *options])
-    return lambda: read_training_tables(find_sources(arguments.files, arguments))
+    return lambda: read_training_tables(find_sources(arguments.files, arguments), False, None)
 
 
 def files(rng: np.random.Generator, quick: bool) -> Iterator[Row]:

@@ -1,4 +1,4 @@
-"""The default on tables with skewed columns, gaps or many sites, against a forest and a mixed model."""
+"""The default on tables with skewed columns, gaps or many sites, against rivals and by kind of label."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -14,7 +14,7 @@ from experiments.runner import Row
 from experiments.speed._data import factor_table, small_sites
 from experiments.speed._measure import fastest, ratio
 from experiments.suites import SUITES
-from lpm_torch import LPMClassifier
+from lpm_torch import LPMClassifier, LPMRegressor
 
 
 def _filled(frame: pd.DataFrame) -> np.ndarray:
@@ -78,3 +78,27 @@ def sites(rng: np.random.Generator, quick: bool) -> Iterator[Row]:
     rival = partial(peers.fit_mixed_probit, design[known], table_numbers(y)[known], labels[known])
     times = fastest(lambda: LPMClassifier().fit(X, y), rival, repeats=2 if quick else 5)
     yield ratio(f"fit / gpboost's mixed probit, {len(X)} sites of about 45 rows, a fifth labelled", *times)
+
+
+def outcomes(rng: np.random.Generator, quick: bool) -> Iterator[Row]:
+    for rows, columns in [(300, 10)] if quick else [(300, 10), (2_000, 30), (1_000, 300)]:
+        x = factor_table(rows, columns, 0)[0]
+        score = x[:, :5].sum(axis=1)
+        amounts = np.exp(score / score.std() + rng.normal(size=rows))
+        amounts[200:] = np.nan
+        ends = np.exp(rng.normal(size=rows)) * np.nanmedian(amounts)
+        grades = np.floor(pd.Series(amounts).rank(pct=True) * 3.99)
+        fits = {
+            "grades": partial(LPMClassifier(order=[0, 1, 2, 3]).fit, x, grades),
+            "amounts": partial(LPMRegressor().fit, x, amounts),
+            "censored times": partial(
+                LPMRegressor().fit, x, np.minimum(amounts, ends), censored=ends < amounts
+            ),
+        }
+        *times, two_classes = fastest(
+            *fits.values(), partial(LPMClassifier().fit, x, grades // 2), repeats=2 if quick else 7
+        )
+        for kind, time in zip(fits, times, strict=True):
+            yield ratio(
+                f"fit of {kind} / of two classes, {rows:,} x {columns} with 200 labels", time, two_classes
+            )

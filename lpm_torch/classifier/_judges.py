@@ -112,9 +112,8 @@ class Judge:
         groups = np.arange(len(classes)) if self.study.groups is None else self.study.groups[tested]
         enough = len(np.unique(groups[classes != np.bincount(classes).argmax()])) >= _FEWEST_FOR_INTERVAL
         for rival in ("alone", self.rival):
-            gain, shares = (
-                ours - theirs for ours, theirs in zip(found["joint"], found[methods[rival]], strict=True)
-            )
+            (ours, our_shares), (theirs, their_shares) = found["joint"], found[methods[rival]]
+            gain, shares = ours - theirs, our_shares - their_shares
             half = self._half_width(shares, classes, groups) if enough else np.nan
             name = f"gain_over_{rival}"
             row |= {name: gain, f"{name}_low": max(gain - half, -1.0), f"{name}_high": min(gain + half, 1.0)}

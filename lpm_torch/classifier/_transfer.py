@@ -32,8 +32,8 @@ def measure_and_rival(report: "TransferReport") -> tuple[str, str]:
 
 
 def measure_title(report: "TransferReport") -> str:
-    """The measure as it stands in a sentence."""
-    return measure_and_rival(report)[0].replace("auc", "AUC")
+    """The measure as it stands in a heading."""
+    return measure_and_rival(report)[0].capitalize().replace("Auc", "AUC")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,8 +75,7 @@ class TransferReport:
             gains = self.table[[f"gain_over_{rival}{end}" for end in _ENDS]].to_numpy(dtype=float)
             shown[f"joint - {rival}"] = [_format_gain(*gain) for gain in 100 * gains]
         shown["verdict"] = self.table["verdict"]
-        title = measure_title(self)
-        return f"{title[0].upper()}{title[1:]} (%) by {self.cv}-fold cross-validation, with 95% intervals\n{shown.to_string()}"
+        return f"{measure_title(self)} (%) by {self.cv}-fold cross-validation, with 95% intervals\n{shown.to_string()}"
 
 
 def _format_gain(gain: float, low: float, high: float) -> str:

@@ -86,7 +86,7 @@ def _body(clf: "TableEstimator", name: str) -> Iterator[str]:
         yield "<code>--cv 0</code>. In Python, call <code>transfer_report</code> before saving.</p>"
     else:
         yield (
-            f"<p>The {measure_title(report)} (%) over the labelled rows, by {report.cv}-fold cross-validation: "
+            f"<p>{measure_title(report)} (%) over the labelled rows, by {report.cv}-fold cross-validation: "
             "50 is chance and 100 is perfect. A table was helped if the interval of "
             "its gain over its fit alone is above 0.</p>"
         )
@@ -129,7 +129,6 @@ def _overview(clf: "TableEstimator", tables: Sequence[FittedTable]) -> str:
     if clf.transfer_report_ is not None:
         scores = clf.transfer_report_.table.reindex([table.name for table in tables])
         (measure, rival), title = measure_and_rival(clf.transfer_report_), measure_title(clf.transfer_report_)
-        title = title[0].upper() + title[1:]
         names = {"joint": title, "alone": f"{title} alone", rival: f"{title} {rival}"}
         for method in names if len(tables) > 1 else ("joint", rival):
             columns[names[method]] = [

@@ -93,7 +93,8 @@ def halves(y: np.ndarray, domain: str, label_map: LabelMap | None = None) -> np.
     positions, amounts, count = split_amounts(y, domain, label_map)
     classes = np.full(count, -1)
     if amounts:
-        classes[positions] = np.array(amounts) > np.median(amounts)
+        numbers = np.array(amounts, dtype=np.float64)
+        classes[positions] = numbers > np.median(numbers)
     return classes
 
 

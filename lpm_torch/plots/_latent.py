@@ -68,7 +68,7 @@ def latent_space(
     ax = axis(ax)
     from matplotlib.lines import Line2D
 
-    colours = {value: COLOURS[k % len(COLOURS)] for k, value in enumerate(clf.model_.classes)}
+    colours: dict[Any, str] = {value: COLOURS[k % len(COLOURS)] for k, value in enumerate(clf.model_.classes)}
     few = len(domains) <= len(_MARKERS)
     styles = {name: (_MARKERS[k * few], _DASHES[k * few]) for k, name in enumerate(domains)}
     # Among dots, or many tables, the unlabelled rows' ellipses would only hide the classes.

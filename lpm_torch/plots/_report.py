@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from lpm_torch.classifier import TransferReport
-from lpm_torch.classifier._transfer import measure_and_rival, measure_title
+from lpm_torch.classifier._transfer import measure_and_rival
 from lpm_torch.plots._style import (
     COLOURS,
     GREY,
@@ -151,7 +151,7 @@ def transfer(report: TransferReport, *, ax: "Axes | None" = None) -> "Axes":
     """
     table = _checked(report).table
     rows = np.arange(len(table))
-    linear = measure_and_rival(report)[1]
+    measure, linear = measure_and_rival(report)
     shifts = {"alone": -0.15, linear: 0.15} if len(table) > 1 else {linear: 0.0}
     ax = axis(ax)
     ax.axvline(0, color=GREY, linewidth=0.8)
@@ -171,7 +171,7 @@ def transfer(report: TransferReport, *, ax: "Axes | None" = None) -> "Axes":
     name_rows(ax, table.index)
     ax.set_ylim(len(table) - 0.5, -0.5 - max(0.8, 0.06 * len(table)))  # room for the legend
     legend(ax, dots, [f"over {_RIVALS[rival]}" for rival in shifts], loc="upper left")
-    label(ax, x=f"gain in {measure_title(report)} points, with 95% interval")
+    label(ax, x=f"gain in {measure.replace('auc', 'AUC')} points, with 95% interval")
     title(ax, "Did the other tables help?" if len(table) > 1 else f"Against {_RIVALS[linear]}")
     return ax
 

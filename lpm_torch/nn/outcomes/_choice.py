@@ -32,6 +32,7 @@ def plain_order(order: Any) -> list[Label] | None:
 
 def choose_outcome(outcome: str | None, options: Mapping[str, Any]) -> Outcome:
     """The outcome, still without domains, for ``outcome=`` and the other options, once they are resolved."""
+    chosen: Outcome
     order = options["order"]
     if outcome is None:
         chosen = Classes((), order) if order is None or len(order) == 2 else Grades((), order)

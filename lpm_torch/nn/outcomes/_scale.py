@@ -45,16 +45,16 @@ class Sample(NamedTuple):
 class Units(NamedTuple):
     """What tells the units of some labels: their number, their mean, and their mean distance from it."""
 
-    count: int
+    rows: int
     mean: float
     spread: float
 
     def agree(self, other: "Units") -> bool:
         """Whether case mix and chance could explain the difference."""
-        error = (1 / self.count + 1 / other.count) ** 0.5
+        error = (1 / self.rows + 1 / other.rows) ** 0.5
         narrow, wide = sorted([self, other], key=lambda units: units.spread)
         near = abs(self.mean - other.mean) <= (_MOST_SHIFT + 3 * error) * wide.spread
-        doubt = 3 * (1 / max(narrow.count - 1, 0.1) + 1 / wide.count) ** 0.5
+        doubt = 3 * (1 / max(narrow.rows - 1, 0.1) + 1 / wide.rows) ** 0.5
         return near and wide.spread <= narrow.spread * _MOST_STRETCH * np.exp(doubt)
 
 

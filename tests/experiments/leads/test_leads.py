@@ -14,11 +14,18 @@ from experiments.runner import grid
 from lpm_torch.nn.heads.bayesian._hyperprior import shipped
 
 
-def made_up(classes, seed=0):
+def made_up(classes, seed=0, rows=72):
     rng = np.random.default_rng(seed)
-    label = np.arange(72) % classes
-    columns = {"signal": 3 * label + rng.normal(size=72), "colour": rng.choice(["red", "blue"], 72)}
+    label = np.arange(rows) % classes
+    columns = {"signal": 3 * label + rng.normal(size=rows), "colour": rng.choice(["red", "blue"], rows)}
     return pd.DataFrame(columns | {"label": label})
+
+
+def made_up_like(kind):
+    if kind in ("binary", "multiclass"):
+        return made_up(2 if kind == "binary" else 3)
+    table = made_up(5, rows=130)
+    return table.assign(event=np.arange(130) % 3 > 0) if kind == "survival" else table
 
 
 @pytest.fixture
@@ -26,7 +33,7 @@ def folder(tmp_path, monkeypatch):
     """A data folder with a made-up table in place of each that a quick run reads."""
     quick = {job["problem"] for work in WORKS for job in list_jobs(work, True, True)}
     tables = {
-        f"{entry.collection}/{entry.name}": made_up(2 if entry.kind == "binary" else 3)
+        f"{entry.collection}/{entry.name}": made_up_like(entry.kind)
         for entry in corpus.entries()
         if entry.name in quick
     }
@@ -37,8 +44,8 @@ def folder(tmp_path, monkeypatch):
         rows.to_csv(tmp_path / f"{name}.csv.gz", index=False)
     monkeypatch.setenv("LPM_DATA_DIR", str(tmp_path))
     yield tmp_path
-    for module in (_single, _related, _sites):
-        module._load.cache_clear()
+    for load in (_single.load, _related._load, _sites._load):
+        load.cache_clear()
 
 
 def run(folder, *options):
@@ -49,7 +56,7 @@ def run(folder, *options):
 @pytest.mark.parametrize("work", WORKS)
 def test_every_method_learns_an_easy_problem(work, folder):
     table = run(folder, "--work", work)
-    assert table["method"].nunique() >= 4
+    assert table["method"].nunique() >= (2 if work == "asking" else 4)
     assert table[table["labels"] != "100, 0"].groupby("method")["score"].mean().min() > 70
     report = (folder / "results/leads-quick.md").read_text(encoding="utf-8")
     assert all(f"| {work} | {labels} |" in report for labels in table["labels"])

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.metrics import get_scorer, log_loss
+from sklearn.model_selection import cross_val_predict
+
+from lpm_torch import LPMClassifier
+from tests.outcomes import ORDER, follows, patients
+
+X, Y = patients()
+NEW, TRUTH = patients(1, 400)
+
+
+@pytest.fixture(scope="module")
+def clf():
+    return LPMClassifier(order=ORDER).fit(X, Y["grade"].where(X.index < 100))
+
+
+def test_columns_stay_sorted_as_scorers_assume(clf):
+    assert clf.classes_.tolist() == ["mild", "none", "severe"]
+    assert get_scorer("roc_auc_ovr")(clf, NEW, TRUTH["grade"]) > 0.85
+    assert get_scorer("neg_log_loss")(clf, NEW, TRUTH["grade"]) > -0.7
+    assert get_scorer("accuracy")(clf, NEW, TRUTH["grade"]) == clf.score(NEW, TRUTH["grade"]) > 0.68
+    probabilities = cross_val_predict(clf, X, Y["grade"], cv=3, method="predict_proba")
+    assert log_loss(Y["grade"], probabilities) < 0.7
+
+
+def test_one_score_rises_with_the_grade(clf):
+    scores, probabilities = clf.decision_function(NEW), clf.predict_proba(NEW)
+    assert follows(scores, TRUTH) > 0.9
+    assert_allclose(clf.contributions(NEW).sum(axis=1), scores, atol=1e-6)
+    assert_allclose(np.log(probabilities), clf.predict_log_proba(NEW))
+    assert_allclose(probabilities.sum(axis=1), 1)
+    assert_array_equal(clf.predict(NEW), clf.classes_[probabilities.argmax(axis=1)])
+    low, high = np.moveaxis(clf.predict_interval(NEW), -1, 0)
+    assert ((low <= probabilities) & (probabilities <= high)).all() and 0.02 < (high - low).mean() < 0.4
+
+
+def test_the_reverse_order_gives_the_same_probabilities(clf):
+    reverse = LPMClassifier(order=ORDER[::-1]).fit(X, Y["grade"].where(X.index < 100))
+    assert_allclose(reverse.predict_proba(NEW), clf.predict_proba(NEW), atol=1e-3)
+
+
+def test_two_grades_are_two_classes():
+    labels = np.where(Y["score"] > 0, "ill", "well")
+    ordered = LPMClassifier(order=["well", "ill"]).fit(X, labels)
+    assert_array_equal(ordered.decision_function(NEW), LPMClassifier().fit(X, labels).decision_function(NEW))
+
+
+@pytest.mark.parametrize("absent", ORDER)
+def test_a_grade_without_a_label_is_rare_but_possible(absent):
+    clf = LPMClassifier(order=ORDER).fit(X, Y["grade"].mask(Y["grade"] == absent))
+    assert 0 < clf.predict_proba(X)[:, sorted(ORDER).index(absent)].mean() < 0.1
+
+
+def test_class_weights_shift_the_grades(clf):
+    weighted = LPMClassifier(order=ORDER, class_weight={"severe": 4}).fit(X, Y["grade"].where(X.index < 100))
+    assert weighted.predict_proba(NEW)[:, 2].mean() > clf.predict_proba(NEW)[:, 2].mean() + 0.05
+
+
+def test_a_checkpoint_keeps_the_order_and_teaches_a_new_table(clf, tmp_path):
+    clf.save(tmp_path / "grades.ckpt")
+    loaded = LPMClassifier.load(tmp_path / "grades.ckpt").add_domain("new", NEW)
+    assert loaded.order == ORDER and loaded.score(NEW, TRUTH["grade"], domain="new") > 0.65
+    assert_array_equal(loaded.predict_proba(NEW, "data"), clf.predict_proba(NEW))
+
+
+def test_the_report_compares_the_tables_by_concordance():
+    tables, labels = (
+        {"a": X, "b": NEW[:80]},
+        {"a": Y["grade"], "b": TRUTH["grade"][:80].where(NEW.index[:80] < 30)},
+    )
+    report = LPMClassifier(order=ORDER).fit(tables, labels).transfer_report(tables, labels, cv=2)
+    assert (report.table[["concordance_joint", "concordance_alone", "concordance_ridge"]] > 0.75).all(
+        axis=None
+    )
+    bins = report.curves["a"]["observed"]
+    assert_allclose(bins["predicted"], bins["observed"], atol=0.35)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"order": ["none", "mild"]}, r"'data' has the grade 'severe' in row \d+.*label_map"),
+        ({"order": [0, 1, 2]}, r"'data' has the grade '\w+' in row 0"),
+        ({"order": ["none", "mild", "mild"]}, "'mild' twice"),
+        ({"order": "none,mild"}, "two or more grades"),
+        ({"order": set(ORDER)}, "two or more grades"),
+        ({"order": [*ORDER, None]}, "List only the grades"),
+        ({"order": ORDER, "head": "probit"}, "classes only"),
+    ],
+)
+def test_a_bad_order_is_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        LPMClassifier(**options).fit(X, Y["grade"])
