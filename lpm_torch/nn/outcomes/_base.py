@@ -35,6 +35,9 @@ class Labels(Likelihood, Protocol):
     def outputs(self, chosen: slice) -> Self:
         """The same labels for some of the outputs."""
 
+    def expecting(self, variance: Tensor) -> Self:
+        """The same labels, for scores that have this prior ``variance`` ``(T,)`` from row to row."""
+
     def learned(self, tables: Sequence[Any], cavities: Sequence[tuple[Tensor, Tensor]]) -> Sequence[Any]:
         """The labels of all tables of a union, with parameters that suit each score's mean and variance better."""
 

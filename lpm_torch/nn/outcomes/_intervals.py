@@ -1,7 +1,7 @@
 """What a label on an ordered scale says of its score: z = f + ε lies between two cuts.
 
 A label comes as a range of normal scores u, by its rank among its table's labels. The cuts are a monotone map of
-those, ``SPREAD · u`` plus a learned bend. So f keeps the size that the prior expects, and the variance of ε is learned.
+those: u plus a learned bend, times the spread of z that the prior expects. The variance of ε is learned too.
 """
 
 import json
@@ -17,17 +17,15 @@ from lpm_torch.functional._probit import log_ndtr
 
 X = json.loads(os.environ.get("XO", "{}"))
 
-SPREAD = 1.4  # the standard deviation of z over a table
+SPREAD = 1.4  # the standard deviation of z over a table, where no prior says more
 OPEN = 1e3  # the normal score of an end that is open
 NODES, _REACH = 13, 3.0  # the bend is linear between so many normal scores, which reach this far from 0
 _STEP = 2 * _REACH / (NODES - 1)
-_BEND = X.get(
-    "bend", 0.25
-)  # the prior standard deviation of the map's slope between two nodes, relative to SPREAD
-_LEAST_SLOPE = 0.05  # likewise relative
+_BEND = 0.25  # the prior standard deviation of the bend's slope between two nodes
+_LEAST_SLOPE = 0.05
 _NOISE_BELIEF = 8.0  # the labels that a union's noise variance of 1 is worth
 _POOLING = 20.0  # the labels that the union's noise variance is worth in one of its tables
-_NOISES = (1e-3, 2 * SPREAD**2)
+_NOISES = (5e-4, 2.0)  # the least and the most, relative to the variance of z
 
 
 def _basis(normal_scores: Tensor) -> Tensor:
@@ -36,9 +34,27 @@ def _basis(normal_scores: Tensor) -> Tensor:
     return (1 - (place.unsqueeze(-1) - torch.arange(NODES, device=place.device)).abs()).relu()
 
 
-def cuts(normal_scores: Tensor, bend: Tensor) -> Tensor:
-    """The values of z that stand for some normal scores."""
-    return SPREAD * normal_scores + _basis(normal_scores) @ bend
+class Parameters(NamedTuple):
+    """What a table's likelihood learns."""
+
+    noise: Tensor  # () the variance of ε
+    spread: Tensor  # ()
+    bend: Tensor  # (NODES,)
+
+    @classmethod
+    def of(cls, packed: Tensor) -> "Parameters":
+        return cls(packed[0], packed[1], packed[2:])
+
+    @classmethod
+    def start(cls, like: Tensor) -> "Parameters":
+        return cls(like.new_ones(()), like.new_tensor(SPREAD), like.new_zeros(NODES))
+
+    def packed(self) -> Tensor:
+        return torch.cat([self.noise.view(1), self.spread.view(1), self.bend])
+
+    def cuts(self, normal_scores: Tensor) -> Tensor:
+        """The values of z that stand for some normal scores."""
+        return self.spread * (normal_scores + _basis(normal_scores) @ self.bend)
 
 
 def log_mass(low: Tensor, high: Tensor) -> Tensor:
@@ -68,28 +84,35 @@ class Intervals(NamedTuple):
     ends: Tensor  # (2, n) normal scores
     weights: Tensor  # (n,)
     values: Tensor  # (1, n)
-    parameters: Tensor  # (1, 1 + NODES) the variance of ε, and the bend
+    state: Parameters
 
     @classmethod
     def of(cls, ends: Tensor, weights: Tensor) -> "Intervals":
         """With a noise of 1 and no bend. A label's value is its expected normal score, plus the imbalance of all."""
         at_low, at_high = densities(ends[0], ends[1])
-        parameters = torch.eye(1, 1 + NODES, dtype=ends.dtype, device=ends.device)
         expected = at_low - at_high
-        return cls(ends, weights, (expected + _imbalance(expected, weights)).unsqueeze(0), parameters)
+        return cls(ends, weights, (expected + _imbalance(expected, weights)).unsqueeze(0), Parameters.start(ends))
+
+    @property
+    def parameters(self) -> Tensor:
+        return self.state.packed().unsqueeze(0)
+
+    def expecting(self, variance: Tensor) -> "Intervals":
+        if X.get("fixed"):
+            return self._with(spread=variance.new_tensor(X["fixed"]))
+        return self._with(spread=(1 + X.get("v", 1) * variance[0]).sqrt())
 
     def outputs(self, chosen: slice) -> "Intervals":
         return self
 
     def typical_score(self) -> Tensor:
-        return SPREAD * (
-            torch.sub(*densities(*self.ends))[None] @ self.weights / (self.weights.sum() + 1)
-        ).unsqueeze(1)
+        at_low, at_high = densities(self.ends[0], self.ends[1])
+        return self.state.spread * ((at_low - at_high) @ self.weights / (self.weights.sum() + 1)).view(1, 1)
 
     def _standardised(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Both cuts in standard deviations of z from its mean, and that standard deviation."""
-        spread = (self.parameters[0, 0] + variance).sqrt()
-        low, high = cuts(self.ends, self.parameters[0, 1:])
+        spread = (self.state.noise + variance).sqrt()
+        low, high = self.state.cuts(self.ends)
         return (low - mean) / spread, (high - mean) / spread, spread
 
     def derivatives(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
@@ -107,7 +130,7 @@ class Intervals(NamedTuple):
     def _bend_derivatives(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient and the negative Hessian of the labels' log-probability in the bend."""
         low, high, spread = (part.mT for part in self._standardised(mean, variance))
-        (at_low, at_high), (below, above) = densities(low, high), _basis(self.ends) / spread
+        (at_low, at_high), (below, above) = densities(low, high), _basis(self.ends) * self.state.spread / spread
         slopes, weights = at_high * above - at_low * below, self.weights.unsqueeze(1)
         curvature = slopes.mT @ (weights * slopes)
         curvature += above.mT @ (weights * high * at_high * above) - below.mT @ (
@@ -120,12 +143,12 @@ class Intervals(NamedTuple):
     ) -> list["Intervals"]:
         """One step towards the parameters under which each label is best predicted from the others."""
         noises = _learn_noises(tables, cavities)
-        tables = [own._with(noise, self.parameters[0, 1:]) for own, noise in zip(tables, noises, strict=True)]
+        tables = [own._with(noise=noise) for own, noise in zip(tables, noises, strict=True)]
         bend = _learn_bend(tables, cavities)
-        return [own._with(noise, bend) for own, noise in zip(tables, noises, strict=True)]
+        return [own._with(bend=bend) for own in tables]
 
-    def _with(self, noise: Tensor, bend: Tensor) -> "Intervals":
-        return self._replace(parameters=torch.cat([noise.view(1), bend]).unsqueeze(0))
+    def _with(self, **changes: Tensor) -> "Intervals":
+        return self._replace(state=self.state._replace(**changes))
 
 
 def _learn_noises(tables: Sequence[Intervals], cavities: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
@@ -133,27 +156,28 @@ def _learn_noises(tables: Sequence[Intervals], cavities: Sequence[tuple[Tensor, 
     counts = torch.stack([own.weights.sum() for own in tables])
     squares = torch.stack(
         [
-            own.parameters[0, 0] * own._squared_errors(*cavity)
+            own.state.noise * own._squared_errors(*cavity)
             for own, cavity in zip(tables, cavities, strict=True)
         ]
     )
-    pooled = (squares.sum() / counts.sum().clamp(min=1e-12)).clamp(*_NOISES).log()
-    own = (squares / counts.clamp(min=1e-12)).clamp(*_NOISES).log()
+    limits = [share * tables[0].state.spread.square() for share in _NOISES]
+    pooled = (squares.sum() / counts.sum().clamp(min=1e-12)).clamp(*limits).log()
+    own = (squares / counts.clamp(min=1e-12)).clamp(*limits).log()
     apart = (own - pooled) * counts / (counts + _POOLING)
     return (pooled * counts.sum() / (counts.sum() + _NOISE_BELIEF) + apart).exp()
 
 
 def _learn_bend(tables: Sequence[Intervals], cavities: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
     """Newton's step for the bend that the tables share, kept monotone."""
-    bend = tables[0].parameters[0, 1:]
+    bend = tables[0].state.bend
     identity = torch.eye(NODES, dtype=bend.dtype, device=bend.device)
-    slopes = identity.diff(dim=0) / (_BEND * SPREAD * _STEP)
-    curvature = slopes.mT @ slopes + identity
+    slopes = identity.diff(dim=0) / (_BEND * _STEP)
+    curvature = slopes.mT @ slopes + identity / _BEND**2 * X.get("ridge", 0.125)
     gradient = -curvature @ bend
     for own, cavity in zip(tables, cavities, strict=True):
         slope, bending = own._bend_derivatives(*cavity)
         gradient, curvature = gradient + slope, curvature + bending
     bend = bend + torch.linalg.solve(curvature, gradient)
-    rises = bend.diff().clamp(min=(_LEAST_SLOPE - 1) * SPREAD * _STEP)
+    rises = bend.diff().clamp(min=(_LEAST_SLOPE - 1) * _STEP)
     monotone = torch.cat([rises.new_zeros(1), rises.cumsum(0)])
     return monotone + (bend - monotone).mean()

@@ -11,17 +11,17 @@ from lpm_torch.data._concordance import concordance_by_row
 from lpm_torch.data._labels import Label
 from lpm_torch.nn._tensors import to_numpy
 from lpm_torch.nn.outcomes._base import Forecast, Outcome
-from lpm_torch.nn.outcomes._intervals import NODES, OPEN, Intervals, cuts, densities, log_mass
+from lpm_torch.nn.outcomes._intervals import X, OPEN, Intervals, Parameters, densities, log_mass
 
 
 class Ordered(Outcome):
-    """It holds each domain's ``likelihood``: the variance of ε, and the bend of the cuts."""
+    """It holds each domain's ``likelihood``: what that has learned, packed."""
 
     likelihood: Tensor
 
     def __init__(self, domains: Sequence[str], order: Sequence[Label] | None = None) -> None:
         super().__init__(domains, order)
-        self.register_buffer("likelihood", torch.eye(1, 1 + NODES).repeat(len(domains), 1))
+        self.register_buffer("likelihood", Parameters.start(torch.zeros(())).packed().repeat(len(domains), 1))
 
     def ends(self, targets: np.ndarray) -> np.ndarray:
         """``(2, n)``: the normal scores between which each target lies."""
@@ -38,18 +38,18 @@ class Ordered(Outcome):
         self.likelihood[domain] = parameters[0]
 
     def restore(self, domain: int, labels: Any) -> Intervals:
-        return labels._replace(parameters=self.likelihood[domain].unsqueeze(0).to(labels.parameters))
+        return labels._replace(state=Parameters.of(self.likelihood[domain].to(labels.weights)))
 
     def noise(self, domain: int) -> Tensor:
-        return self.likelihood[domain, 0]
+        return Parameters.of(self.likelihood[domain]).noise
 
     def calibration(self, doubt: Tensor, sharpness: Tensor) -> tuple[Tensor, Tensor]:
-        return torch.ones_like(doubt), torch.ones_like(sharpness)  # the learned noise does their work
+        return doubt if X.get("doubt") else torch.ones_like(doubt), torch.ones_like(sharpness)  # the learned noise does their work
 
     def cuts(self, forecast: Forecast, normal_scores: np.ndarray) -> Tensor:
         """The values of z that stand for some normal scores."""
         like = forecast.scores
-        return cuts(like.new_tensor(normal_scores), self.likelihood[forecast.domain, 1:].to(like))
+        return Parameters.of(self.likelihood[forecast.domain].to(like)).cuts(like.new_tensor(normal_scores))
 
     def margins(self, forecast: Forecast, normal_scores: np.ndarray) -> Tensor:
         """How many standard deviations of z each row's mean lies below each of the cuts."""

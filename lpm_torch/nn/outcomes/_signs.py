@@ -20,6 +20,9 @@ class Signs(NamedTuple):
     def parameters(self) -> Tensor:
         return self.values[:, :0]
 
+    def expecting(self, variance: Tensor) -> "Signs":
+        return self
+
     def learned(self, tables: Sequence[Any], cavities: Sequence[tuple[Tensor, Tensor]]) -> Sequence[Any]:
         return tables
 

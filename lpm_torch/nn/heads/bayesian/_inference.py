@@ -56,6 +56,10 @@ class Hierarchy:
             mean = (_MEAN * coupling * rarity * known[key]["mean"] + elsewhere) * columns.tails
             self.features.append(Features(kinds, member, known[key] | {"mean": mean}))
         self.designs = [self.features[m](member.labelled) for m, member in enumerate(union.members)]
+        pairs = zip(self.features, self.designs, strict=True)
+        scatter = torch.stack([own.variance @ (rows - rows.mean(0)).square().sum(0) for own, rows in pairs])
+        expected = scatter.sum(0) / max(sum(map(len, self.designs)), 1)
+        self.labels = [member.labels.expecting(expected) for member in union.members]
 
         # A weight is shared if its key comes in more than one table.
         every = torch.cat([own.key for own in self.features])
@@ -70,7 +74,7 @@ class Hierarchy:
         strengths, deviations = revisions.chunk(2, 1)
         blocks = []
         for m, (own, positions) in enumerate(zip(self.features, self.positions, strict=True)):
-            variance, labels = own.variance[outputs], self.members[m].labels.outputs(outputs)
+            variance, labels = own.variance[outputs], self.labels[m].outputs(outputs)
             follows = (1 - DEVIATION) ** 0.5 * self.couplings[m] * own.confidence[positions]
             revised = variance * strengths[:, own.kind]
             apart = variance[:, positions] * deviations[:, own.kind[positions]] * (1 - follows.square())
@@ -103,7 +107,7 @@ class Hierarchy:
             return self.blocks(outputs, revisions)
 
         return propagate(
-            self.blocks(outputs, revisions), self._sweeps(), revise, self.members[0].labels.learned
+            self.blocks(outputs, revisions), self._sweeps(), revise, self.labels[0].learned
         )
 
     def _sweeps(self) -> int:
