@@ -42,7 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="all",
         help="whether to leave the held-out sources out (default: %(default)s)",
     )
-    parser.add_argument("--steps", type=positive, default=3500, help="default: %(default)s")
+    parser.add_argument("--steps", type=positive, default=3000, help="default: %(default)s")
 
 
 def main(run: Run) -> None:

@@ -18,7 +18,7 @@ from lpm_torch.nn.heads.kinds._base import Kind
 
 _FEWEST_ROWS = 15  # of a class
 _QUERIES, _MOST_CLASSES = 192, 7
-_CASE_SERIES = 0.1  # the share of such episodes
+_CASE_SERIES = 0.07  # the share of such episodes
 _WORST_LOSS = 8.0  # of one row
 
 

@@ -19,6 +19,7 @@ _BY_RELEVANCE = dict.fromkeys(["factors", "lines", "ranks", "products", "metric"
 _BY_RELEVANCE |= {"raw values": 1, "bowls": 2, "gaps": 3}
 _BY_SCALE = ["lines by scale", "raw values by scale", "metric by scale"]
 _BY_COLUMN = [*_BY_RELEVANCE, *_BY_SCALE]
+MEANS = ["mean of lines", "mean of raw values", "mean of bowls"]
 _KINDS = ["factors", "lines", "curves", "gaps", "products", "clusters", "intercept"]
 _BY_TABLE = [
     *("intercept", "doubt", "sharpness"),
@@ -44,14 +45,14 @@ class Hyperprior(nn.Module):
         self.names = _BY_COLUMN + _BY_TABLE
         context = 2 * _EMBEDDING + COUNT + 2
         self.embed = _layers(COUNT, _EMBEDDING)
-        self.column = _layers(COUNT + context, len(_BY_COLUMN) + 1)
+        self.column = _layers(COUNT + context, len(_BY_COLUMN) + len(MEANS))
         self.table = _layers(context, len(self.names))
         self.start = nn.Parameter(torch.tensor([_START.get(name.split()[0], -2.0) for name in self.names]))
 
     def forward(self, inputs: Tensor, present: Tensor, kinds: int) -> dict[str, Tensor]:
         """The outputs for a table, from the summaries of its columns and the number of kinds in the head.
 
-        Columns that are not ``present`` get no share. ``"mean"`` is a factor on each column's prior mean.
+        Columns that are not ``present`` get no share. Those in ``MEANS`` are factors on the prior means.
         """
         present = present | ~present.any()
         seen = inputs[:, present]
@@ -63,7 +64,7 @@ class Hyperprior(nn.Module):
             [embedded.mean(1), embedded.amax(1), seen.mean(1), sizes.expand(len(seen), -1)], 1
         )
         logits = self.column(torch.cat([inputs, context.unsqueeze(1).expand(-1, len(present), -1)], 2))
-        by_relevance, by_scale, mean = logits.split([len(_BY_RELEVANCE), len(_BY_SCALE), 1], 2)
+        by_relevance, by_scale, means = logits.split([len(_BY_RELEVANCE), len(_BY_SCALE), len(MEANS)], 2)
         logits = torch.cat(
             [by_relevance + inputs[..., list(_BY_RELEVANCE.values())], by_scale + 4 * inputs[..., -1:]], 2
         )
@@ -73,7 +74,7 @@ class Hyperprior(nn.Module):
             *(totals[..., : len(_BY_COLUMN)] * shares).unbind(2),
             *totals[..., len(_BY_COLUMN) :].unbind(2),
         ]
-        return dict(zip(self.names, outputs, strict=True)) | {"mean": 1 + 3 * mean.squeeze(2)}
+        return dict(zip(self.names, outputs, strict=True)) | dict(zip(MEANS, means.unbind(2), strict=True))
 
     def load(self, path: str | os.PathLike[str]) -> "Hyperprior":
         """Take the weights of a NumPy archive."""

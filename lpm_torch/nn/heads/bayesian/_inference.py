@@ -8,14 +8,25 @@ from torch import Tensor
 
 from lpm_torch.functional._propagation import Block, Posterior, propagate
 from lpm_torch.nn.heads.bayesian._couplings import DEVIATION, infer_couplings
-from lpm_torch.nn.heads.bayesian._hyperprior import Hyperprior
+from lpm_torch.nn.heads.bayesian._hyperprior import MEANS, Hyperprior
 from lpm_torch.nn.heads.bayesian._summaries import summarise
 from lpm_torch.nn.heads.bayesian._union import Member, Union
-from lpm_torch.nn.heads.kinds._base import Kind, Prior, Rows, Scales
+from lpm_torch.nn.heads.kinds._base import Columns, Kind, Prior, Rows, Scales
 
 _DEVIATION_BELIEF = 2.0  # the number of well-determined weights that the expected DEVIATION is worth
 _MOST_REVISION = 1e3
-_MEAN = 0.3  # the prior mean of the score's slope along the tails, towards a class that is rare
+_START = 0.15  # of the slopes towards a rare class, to which the hyperprior adds
+
+
+def _prior_means(scales: Scales, columns: Columns, rarity: Tensor, elsewhere: Tensor) -> dict[str, Tensor]:
+    """A rare class is expected along the long tails, and far from the middle."""
+    lines, raw_values, bowls = (scales[name] for name in MEANS)
+    means = [
+        (rarity * (_START + lines) + elsewhere) * columns.tails,
+        rarity * (_START + raw_values) * columns.tails,
+        rarity * bowls / columns.bendable.sum().clamp(min=1).sqrt(),
+    ]
+    return dict(zip(MEANS, means, strict=True))
 
 
 class Features:
@@ -53,8 +64,8 @@ class Hierarchy:
             if key not in known:  # sites have the same columns, and so the same prior
                 outputs = hyperprior(inputs[:, place].cpu(), columns.present.cpu(), len(kinds))
                 known[key] = {name: value.to(inputs) for name, value in outputs.items()}
-            mean = (_MEAN * coupling * rarity * known[key]["mean"] + elsewhere) * columns.tails
-            self.features.append(Features(kinds, member, known[key] | {"mean": mean}))
+            means = _prior_means(known[key], columns, coupling * rarity, elsewhere)
+            self.features.append(Features(kinds, member, known[key] | means))
         self.designs = [self.features[m](member.labelled) for m, member in enumerate(union.members)]
 
         # A weight is shared if its key comes in more than one table.

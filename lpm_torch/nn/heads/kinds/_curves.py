@@ -58,9 +58,11 @@ class Curves(Kind):
         shape = torch.cat([0 * raw, *(0 * bent + 2 + degree for degree in range(len(_BENDS)))])
         of_raw = scales["raw values"] + scales["raw values by scale"]
         variance = torch.cat([of_raw[:, raw], *(scales[name][:, bent] for name in _BENDS)], 1)
+        bowls = scales["mean of bowls"][:, bent]
+        mean = torch.cat([scales["mean of raw values"][:, raw], 0 * bowls, bowls, 0 * bowls], 1)
         places, keys = column * SHAPES + shape, columns.quantity[column] * SHAPES + shape
         basis = pad(columns.natural, (0, 0, 0, 1))
-        return Prior(places, keys, columns.confidence[column], variance, 0 * variance, basis)
+        return Prior(places, keys, columns.confidence[column], variance, mean, basis)
 
     def _terms(self, rows: Rows, domain: int) -> Tensor:
         """``(D, T, n)``."""

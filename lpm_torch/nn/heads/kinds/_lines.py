@@ -13,7 +13,7 @@ class Lines(Kind):
 
     def prior(self, columns: Columns, scales: Scales) -> Prior:
         prior = by_column(columns, columns.present, scales["lines"] + scales["lines by scale"])
-        return prior._replace(mean=scales["mean"][:, prior.chosen])
+        return prior._replace(mean=scales["mean of lines"][:, prior.chosen])
 
     def slopes(self, rows: Rows, domain: int) -> Tensor:
         return self.fitted(domain, rows.values)[1] * rows.gate.unsqueeze(1)
