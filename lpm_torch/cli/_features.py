@@ -78,6 +78,10 @@ def _read_feature(item: TrainingTable, reader: ColumnReader, cells: pd.Series) -
         return reader.numbers(cells, None)
     if role == "categorical":
         return reader.words(cells)
+    if kind == "text" and (order := item.file.declared(column).order):
+        words, steps = reader.words(cells), reader.words(pd.Series(order, dtype=object)).dropna().unique()
+        if words.dropna().isin(steps).all():
+            return words.astype(pd.CategoricalDtype(steps, ordered=True))
     if kind == "date":
         return reader.dates(cells)
     if kind == "duration":

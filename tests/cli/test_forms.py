@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 
 from lpm_torch import LPMClassifier
@@ -87,3 +88,19 @@ def test_python_and_the_command_find_the_same(lpm, form, capsys):
     said = lpm(FIT + "form.csv").warnings + "\n" + risks(lpm, new, "--allow-absent")[1]
     assert said.splitlines() == expected and "--id form=serial" in said and "--ignore form=treated" in said
     assert "'serial'" not in lpm(FIT + "form.csv --numeric serial").warnings
+
+
+@pytest.mark.parametrize("ending", ["parquet", "sav"])
+def test_the_order_that_a_file_declares_is_used(lpm, tables, ending):
+    steps = ["none", "mild", "moderate", "severe"]
+    rows = tables["a"].assign(pain=np.arange(60) % 4).drop(columns=["town", "Größe"]).fillna("")
+    if ending == "parquet":
+        rows.assign(pain=pd.Categorical.from_codes(rows["pain"], steps, True)).to_parquet("scale.parquet")
+    else:
+        labels = {"pain": {**dict(enumerate(steps)), 9: "refused"}}
+        about = {"variable_value_labels": labels, "variable_measure": {"pain": "ordinal"}}
+        pyreadstat.write_sav(rows, "scale.sav", missing_ranges={"pain": [9]}, **about)
+    assert lpm(f"fit scale.{ending} --label diagnosis --id id --cv 0 -o m.ckpt").status == 0
+    pain = LPMClassifier.load("m.ckpt").columns().loc["pain"]
+    assert (pain["kind"], pain["categories"]) == ("ordinal", steps)
+    assert len(lpm(f"predict m.ckpt scale.{ending}").frame) == 60

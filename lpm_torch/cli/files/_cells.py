@@ -17,7 +17,7 @@ from lpm_torch.data._words import MISSING_NUMBER, fold, text, without_limit
 # The commonest spellings of a gap among numbers, for the quick ways of reading them.
 USUAL_GAPS = {spell(gap) for gap in MISSING_NUMBER for spell in (str.lower, str.upper, str.title)} | {"NaN"}
 
-_ORDINARY = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]+)?") for mark in (".", ",", ".,")}
+_ORDINARY = {mark: re.compile(rf"-?[0-9]+(?:[{mark}][0-9]+)?") for mark in ".,"}
 _PLAIN_FRACTION = re.compile(r"-?(?:([1-9][0-9]{0,2}[.,][0-9]{3})|[0-9]+([.,])[0-9]+)")  # 1.234, or any other
 _UNSIGNED = r"(?:(?:\d+|[1-9]\d{0,2}(?:[, '\u2019]\d{3})+)(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?"  # with a point
 _RESPELLED = re.compile(r"\+?(-?[0-9]{1,15})(?:,00?|\.0*)?|-?[0-9](?:\.[0-9]+[eE][+-]?|[eE][+-])[0-9]+")
@@ -68,8 +68,7 @@ def number(cell: object, mark: str) -> float | None:
 
 def is_number(cell: object) -> bool:
     """Whether the cell is a number under either decimal mark."""
-    ordinary = isinstance(cell, str) and _ORDINARY[".,"].fullmatch(cell)
-    return bool(ordinary) or number(cell, ".") is not None or number(cell, ",") is not None
+    return number(cell, ".") is not None or number(cell, ",") is not None
 
 
 def is_measurement(cell: object) -> bool:

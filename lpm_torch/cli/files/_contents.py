@@ -58,8 +58,7 @@ class Notes:
 
     def add(self, message: str, topic: Hashable = None, count: int = 1, unit: str = "cells") -> None:
         """Keep the first message on each ``topic``, and count the ``unit`` that it holds for."""
-        key = message if topic is None else topic
-        first, earlier, _ = self.entries.get(key, (message, 0, unit))
+        first, earlier, _ = self.entries.get(key := message if topic is None else topic, (message, 0, unit))
         self.entries[key] = first, 1 if topic is None else earlier + count, unit
 
     def __iter__(self) -> Iterator[str]:
@@ -74,6 +73,7 @@ class Declared(NamedTuple):
     codes: Sequence[str] = ()  # that mean no value
     ranges: Sequence[list[float]] = ()  # of such codes
     cell: Callable[[float], object] = float  # what a number becomes when it is stored there
+    order: Sequence[object] = ()  # of its cells, if they are the steps of a scale
 
 
 @dataclass

@@ -63,8 +63,7 @@ def read_parquet(path: Path) -> Contents:
     def open_part(part: Path) -> tuple[Any, list[str], dict[str, str]]:
         with reading("Parquet file" if part == path else f"Parquet folder, at {part.name}"):
             file = parquet.ParquetFile(part, buffer_size=1 << 16, pre_buffer=False)
-            schema, about = file.schema_arrow, file.metadata
-            own = list(schema.names)
+            schema, own, about = file.schema_arrow, file.schema_arrow.names, file.metadata
             unpacked = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
         check_size(max(unpacked, CELL_BYTES * about.num_rows * len(own)), part)
         for column in (column for column in schema if column.type.num_fields):
@@ -72,8 +71,6 @@ def read_parquet(path: Path) -> Contents:
         pairs = (folder.partition("=") for folder in part.relative_to(path).parts[:-1])
         keys = {unquote(k): unquote(v).replace("__HIVE_DEFAULT_PARTITION__", "") for k, _, v in pairs}
         return file, own + [key for key in keys if key not in own], keys
-
-    first, names, _ = open_part(parts[0])
 
     def columns() -> Iterator[list[Any]]:
         for part in parts:
@@ -86,9 +83,13 @@ def read_parquet(path: Path) -> Contents:
                 cells += [[keys[key]] * len(cells[0]) for key in own[len(cells) :]]
                 yield cells if own == names else [cells[own.index(name)] for name in names]
 
+    first, names, _ = open_part(parts[0])
     shown = ["" if name.startswith(("__index_level_", "__null_dask_index")) else name for name in names]
-    singles = {text(one.name): Declared(cell=single) for one in first.schema_arrow if one.type == "float"}
-    return stated(shown, columns, singles)
+    declared = {text(one.name): Declared(cell=single) for one in first.schema_arrow if one.type == "float"}
+    for name in (one.name for one in first.schema_arrow if getattr(one.type, "ordered", False)):
+        for batch in islice(guarded(first.iter_batches(1, columns=[name]), "Parquet file"), 1):
+            declared[text(name)] = Declared(order=batch[name].dictionary.to_pylist())
+    return stated(shown, columns, declared)
 
 
 def _from_arrow(column: Any) -> Any:

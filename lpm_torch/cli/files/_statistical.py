@@ -75,7 +75,8 @@ def read_statistical(path: Path, start: bytes, given: Path, hints: Hints, notes:
         spans = [(span["lo"], span["hi"]) for span in about.missing_ranges.get(name, ())]
         words = {word(code): word(label) for code, label in labels.get(name, {}).items() if text(label)}
         ranges = [[date_seconds(cell(end)) or end for end in span] for span in spans if span[0] != span[1]]
-        declared[text(name)] = Declared(words, [word(lo) for lo, hi in spans if lo == hi], ranges, cell)
+        order = sorted(labels.get(name, ())) if about.variable_measure.get(name) == "ordinal" else ()
+        declared[text(name)] = Declared(words, [word(a) for a, b in spans if a == b], ranges, cell, order)
     return stated(about.column_names, columns, declared)
 
 

@@ -1,6 +1,6 @@
 """Fitting the Bayesian head to the labels, once the factors are known."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 import torch
@@ -33,7 +33,14 @@ _NAME_FREE_TRUST = 0.5  # in the correlation of an unrelated table's labels with
 _TYPICAL_ROWS = 256
 
 
-def _match(head: BayesianHead, profiles: Mapping[int, Profile]) -> dict[int, Links]:
+def _confounded(tables: Iterable[Table]) -> bool:
+    """Whether the labels differ between the tables and within none, as for cases beside controls."""
+    labels = [table.labels.values for table in tables if len(table.labels.weights)]
+    uniform = all((own == own[:, :1]).all() for own in labels)
+    return uniform and any((own[:, 0] != labels[0][:, 0]).any() for own in labels)
+
+
+def _match(head: BayesianHead, profiles: Mapping[int, Profile], trust_ties: bool) -> dict[int, Links]:
     """What each column of each domain measures. Domains that are not being fitted keep their links."""
     layout, earlier = head.layout, [domain for domain in head.memory if domain not in profiles]
     stored = [
@@ -43,6 +50,9 @@ def _match(head: BayesianHead, profiles: Mapping[int, Profile]) -> dict[int, Lin
     order = [*earlier, *profiles]
     slots = [np.array(layout.slots[layout.cells[domain]]) for domain in order]
     fixed = [np.array(layout.fixed_by_user(domain)) for domain in order]
+    if trust_ties:
+        tied = np.bincount(layout.slots) > 1
+        fixed = [mine | tied[own] for mine, own in zip(fixed, slots, strict=True)]
     links = match_columns([*stored, *profiles.values()], slots, fixed, list(map(head.links, earlier)))
     return dict(zip(order, links, strict=True))
 
@@ -128,9 +138,12 @@ def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, Tr
         tables[domain] = Table(factors, domain, rows.sample, rows.labelled, labels)
         names = layout.matching_names(domain)
         profiles[domain] = Profile.of(names, rows.sample, rows.labelled, labels.values.mT.numpy(force=True))
-    links = _match(head, profiles)
+    confounded = _confounded(
+        tables.values()
+    )  # then the tables are meant to differ, and that is no sign of a fault
+    links = _match(head, profiles, confounded)
     units = [tables[d].units if d in tables else Units(*head.memory[d].units) for d in links]
-    levels = dict(zip(links, infer_levels(units, list(links.values())), strict=True))
+    levels = dict(zip(links, infer_levels(units, list(links.values()), confounded), strict=True))
     tables |= stand_ins(head, factors, links, training)
 
     groups = _connected({domain: links[domain] for domain in tables})
@@ -139,8 +152,7 @@ def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, Tr
     members: dict[int, Member] = {}
     for group, union, elsewhere in zip(groups, unions, _name_free_slopes(unions, sharing), strict=True):
         if fitted := {m: domain for m, domain in enumerate(group) if domain in training}:
-            if union.confounded:
-                warn_of_one_class_each([layout.names[d] for d in group if len(tables[d].labels.weights)])
+            union = union._replace(confounded=confounded and _confounded(tables[d] for d in group))
             for domain, fields in _store(head, Hierarchy(union, head.kinds, shipped(), elsewhere), fitted):
                 fields += _description(tables[domain], links[domain], levels[domain])
                 profile = [torch.from_numpy(array) for array in profiles[domain].arrays()]
@@ -151,6 +163,8 @@ def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, Tr
         head.memory[domain] = head.memory[domain]._replace(shared_levels=shared)
     head.align(factors, {d: (own.sample, own.labelled, own.labels) for d, own in members.items()})
     labelled = [domain for domain, memory in head.memory.items() if memory.labels > 0]
+    if confounded:
+        warn_of_one_class_each([layout.names[domain] for domain in labelled if domain in training])
     warn_of_weak_links(layout, training, labelled, links)
     warn_of_reversals(layout, training, links)
     warn_of_far_levels(layout, training, labelled, links, levels)

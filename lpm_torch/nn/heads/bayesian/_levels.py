@@ -38,8 +38,8 @@ def _medians(values: np.ndarray, groups: np.ndarray, among: np.ndarray, count: i
     )
 
 
-def infer_levels(units: Sequence[Units], links: Sequence[Links]) -> list[Levels]:
-    """Decide for each column of each table, without labels."""
+def infer_levels(units: Sequence[Units], links: Sequence[Links], pooled: bool = False) -> list[Levels]:
+    """Decide for each column of each table, without labels. ``pooled`` tables share whatever they can."""
     rows, mean, deviation, flag, low, high = (
         np.concatenate([to_numpy(part) for part in parts]) for parts in zip(*units, strict=True)
     )
@@ -67,13 +67,8 @@ def infer_levels(units: Sequence[Units], links: Sequence[Links]) -> list[Levels]
     apart = np.where(total(candidate) == 2, 2.0, 1.0)
     stretch = apart * np.abs(log_scale - typical) - 2.5 * np.sqrt(apart / (2 * rows.clip(min=1)))
     all_rates = total(candidate & ~is_rate) == 0
-    agrees = candidate & (
-        all_rates
-        | (
-            (apart * shift <= _MOST_SHIFT)
-            & ((stretch <= _MOST_STRETCH + _SKEW_STRETCH * apart * shift) | ~varies)
-        )
-    )
+    alike = (stretch <= _MOST_STRETCH + _SKEW_STRETCH * apart * shift) | ~varies
+    agrees = candidate & (pooled | all_rates | ((apart * shift <= _MOST_SHIFT) & alike))
     shared = agrees & (total(agrees) >= np.maximum(2, _QUORUM * total(candidate)))
 
     count = total(shared).clip(min=1)

@@ -37,13 +37,7 @@ class Union(NamedTuple):
     traits: Traits  # (Q,) each, the mean over the tables that have the quantity
     root: Tensor  # (Q, R): root @ rootᵀ is the leading part of the quantities' correlation matrix
     leverage: Tensor  # (Q,) how far a column's own value moves its part of F E[s | x]
-
-    @property
-    def confounded(self) -> bool:
-        """Whether the labels differ between the tables and within none, as for cases beside controls."""
-        labels = [member.labels.values for member in self.members if len(member.labels.weights)]
-        uniform = all((own == own[:, :1]).all() for own in labels)
-        return uniform and any((own[:, 0] != labels[0][:, 0]).any() for own in labels)
+    confounded: bool = False  # whether its labels differ between the tables and within none
 
 
 def _pool(samples: Sequence[Tensor], places: Sequence[Tensor], size: int) -> Tensor:

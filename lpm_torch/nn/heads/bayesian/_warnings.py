@@ -92,7 +92,7 @@ def warn_of_one_class_each(names: Sequence[str]) -> None:
     """Say how tables are fitted whose names give their labels away."""
     warnings.warn(
         f"Each of the tables {listing(names)} has labels of only one class, so a difference between the tables cannot "
-        "be told from one between the classes. They are fitted as one population. Check that they were measured "
+        "be told from one between the classes. Their matched columns are pooled. Check that those were measured "
         "alike, or label both classes in one of them.",
         stacklevel=2,
     )
