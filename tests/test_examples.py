@@ -11,6 +11,7 @@ import torch
 
 import lpm_torch
 from experiments import demo
+from lpm_torch.classifier._base import TableEstimator
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -68,5 +69,6 @@ def test_the_reference_lists_every_public_name():
         name for module in modules for name in getattr(import_module(f"lpm_torch.{module}"), "__all__", [])
     }
     names |= set(lpm_torch.__all__) | set(dir(lpm_torch.LatentProbitModel)) - set(dir(torch.nn.Module))
-    names |= {name for name in vars(lpm_torch.LPMClassifier) if not name.startswith("set_")}
+    estimators = lpm_torch.LPMClassifier, lpm_torch.LPMRegressor, TableEstimator
+    names |= {name for estimator in estimators for name in vars(estimator) if not name.startswith("set_")}
     assert [name for name in names if name[0] != "_" and not re.search(rf"[`.]{name}\b", text)] == []

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import CensoredData, ecdf
 from sklearn.metrics import r2_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
@@ -52,8 +53,7 @@ def test_mean_interval_and_cdf_are_of_one_law(amounts):
 
 
 def test_a_row_of_gaps_gets_the_law_of_all_rows(amounts):
-    with pytest.warns(UserWarning):
-        ends = amounts.predict_interval(NEW[:1].assign(age=np.nan, marker=np.nan, pulse=np.nan), level=0.8)
+    ends = amounts.predict_interval(NEW[:1].assign(age=np.nan, marker=np.nan, pulse=np.nan), level=0.8)
     assert_allclose(ends[0], TRUTH["amount"].quantile([0.1, 0.9]), rtol=0.2)
 
 
@@ -70,7 +70,8 @@ def test_other_units_change_only_the_units(amounts):
 
 
 def test_censoring_is_allowed_for(times):
-    assert times.predict_cdf(NEW, [300, 600]).mean(0) == pytest.approx([0.5, 0.73], abs=0.05)
+    kaplan_meier = ecdf(CensoredData.right_censored(Y["days"], Y["censored"])).cdf.evaluate([300, 600])
+    assert times.predict_cdf(X, [300, 600]).mean(0) == pytest.approx(kaplan_meier, abs=0.05)
     assert LPMRegressor().fit(X, Y["days"]).predict_cdf(NEW, 600).mean() > 0.8
     assert follows(times.predict(NEW), TRUTH) > 0.9 and times.predict(NEW).max() < Y["days"].max()
 

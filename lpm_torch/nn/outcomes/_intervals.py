@@ -91,7 +91,9 @@ class Intervals(NamedTuple):
         """With a noise of 1 and no bend. A label's value is its expected normal score, plus the imbalance of all."""
         at_low, at_high = densities(ends[0], ends[1])
         expected = at_low - at_high
-        return cls(ends, weights, (expected + _imbalance(expected, weights)).unsqueeze(0), Parameters.start(ends))
+        return cls(
+            ends, weights, (expected + _imbalance(expected, weights)).unsqueeze(0), Parameters.start(ends)
+        )
 
     @property
     def parameters(self) -> Tensor:
@@ -130,7 +132,10 @@ class Intervals(NamedTuple):
     def _bend_derivatives(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient and the negative Hessian of the labels' log-probability in the bend."""
         low, high, spread = (part.mT for part in self._standardised(mean, variance))
-        (at_low, at_high), (below, above) = densities(low, high), _basis(self.ends) * self.state.spread / spread
+        (at_low, at_high), (below, above) = (
+            densities(low, high),
+            _basis(self.ends) * self.state.spread / spread,
+        )
         slopes, weights = at_high * above - at_low * below, self.weights.unsqueeze(1)
         curvature = slopes.mT @ (weights * slopes)
         curvature += above.mT @ (weights * high * at_high * above) - below.mT @ (
@@ -155,10 +160,7 @@ def _learn_noises(tables: Sequence[Intervals], cavities: Sequence[tuple[Tensor, 
     """Each table's variance of ε. Its log is drawn towards the union's, and that towards 0."""
     counts = torch.stack([own.weights.sum() for own in tables])
     squares = torch.stack(
-        [
-            own.state.noise * own._squared_errors(*cavity)
-            for own, cavity in zip(tables, cavities, strict=True)
-        ]
+        [own.state.noise * own._squared_errors(*cavity) for own, cavity in zip(tables, cavities, strict=True)]
     )
     limits = [share * tables[0].state.spread.square() for share in _NOISES]
     pooled = (squares.sum() / counts.sum().clamp(min=1e-12)).clamp(*limits).log()

@@ -44,7 +44,9 @@ class Ordered(Outcome):
         return Parameters.of(self.likelihood[domain]).noise
 
     def calibration(self, doubt: Tensor, sharpness: Tensor) -> tuple[Tensor, Tensor]:
-        return doubt if X.get("doubt") else torch.ones_like(doubt), torch.ones_like(sharpness)  # the learned noise does their work
+        return doubt if X.get("doubt") else torch.ones_like(doubt), torch.ones_like(
+            sharpness
+        )  # the learned noise does their work
 
     def cuts(self, forecast: Forecast, normal_scores: np.ndarray) -> Tensor:
         """The values of z that stand for some normal scores."""

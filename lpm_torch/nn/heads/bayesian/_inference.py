@@ -117,9 +117,7 @@ class Hierarchy:
             revisions = revisions.clamp(max=_MOST_REVISION)
             return self.blocks(outputs, revisions)
 
-        return propagate(
-            self.blocks(outputs, revisions), self._sweeps(), revise, self.labels[0].learned
-        )
+        return propagate(self.blocks(outputs, revisions), self._sweeps(), revise, self.labels[0].learned)
 
     def _sweeps(self) -> int:
         """More labels of the rarer class let the posterior move further from the first sites."""
