@@ -6,10 +6,9 @@ from torch import Tensor
 
 from lpm_torch.nn._factors import Belief
 from lpm_torch.nn.heads._base import Head
-from lpm_torch.nn.outcomes._intervals import X
 
 # Rows are near-copies if the squared distance of their errors is below this share of that of two typical rows.
-_NEAR = X.get("near", 0.02)
+_NEAR = 0.02
 
 
 def doubts(head: Head, belief: Belief) -> Tensor:
@@ -26,7 +25,8 @@ def choose_rows(table: np.ndarray, count: int) -> np.ndarray:
     """
     information, errors = table[:, :, 0].T, table[:, :, 1:].transpose(1, 0, 2)
     centred = errors - errors.mean(1, keepdims=True)  # a shift of all scores changes no ranking
-    scatter = centred.transpose(0, 2, 1) @ (centred * information[:, :, None] ** X.get("pw", 0))
+    # A score counts by its information, since the error of one far in a tail moves no prediction.
+    scatter = centred.transpose(0, 2, 1) @ (centred * information[:, :, None])
     near = _NEAR * 2 * np.square(centred).sum((0, 2)).mean()
     remaining = errors.copy()
     standing = np.zeros(len(table), dtype=int)  # 1 for a near-copy of a chosen row, and 2 for a chosen one

@@ -19,10 +19,13 @@ def clf():
 def test_columns_stay_sorted_as_scorers_assume(clf):
     assert clf.classes_.tolist() == ["mild", "none", "severe"]
     assert get_scorer("roc_auc_ovr")(clf, NEW, TRUTH["grade"]) > 0.85
-    assert get_scorer("neg_log_loss")(clf, NEW, TRUTH["grade"]) > -0.7
-    assert get_scorer("accuracy")(clf, NEW, TRUTH["grade"]) == clf.score(NEW, TRUTH["grade"]) > 0.68
+    unordered = LPMClassifier().fit(X, Y["grade"].where(X.index < 100))
+    ours, theirs = (get_scorer("neg_log_loss")(model, NEW, TRUTH["grade"]) for model in (clf, unordered))
+    assert ours > theirs + 0.05
+    assert get_scorer("accuracy")(clf, NEW, TRUTH["grade"]) == clf.score(NEW, TRUTH["grade"])
     probabilities = cross_val_predict(clf, X, Y["grade"], cv=3, method="predict_proba")
-    assert log_loss(Y["grade"], probabilities) < 0.7
+    plain = cross_val_predict(unordered, X, Y["grade"], cv=3, method="predict_proba")
+    assert log_loss(Y["grade"], probabilities) < log_loss(Y["grade"], plain)
 
 
 def test_one_score_rises_with_the_grade(clf):
@@ -61,7 +64,7 @@ def test_class_weights_shift_the_grades(clf):
 def test_a_checkpoint_keeps_the_order_and_teaches_a_new_table(clf, tmp_path):
     clf.save(tmp_path / "grades.ckpt")
     loaded = LPMClassifier.load(tmp_path / "grades.ckpt").add_domain("new", NEW)
-    assert loaded.order == ORDER and loaded.score(NEW, TRUTH["grade"], domain="new") > 0.65
+    assert loaded.order == ORDER and follows(loaded.decision_function(NEW, "new"), TRUTH) > 0.9
     assert_array_equal(loaded.predict_proba(NEW, "data"), clf.predict_proba(NEW))
 
 

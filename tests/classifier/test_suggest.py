@@ -46,7 +46,8 @@ def test_each_row_lowers_the_variance_most_given_the_earlier_ones(seed):
     for _ in range(4):
         after = [covariance - np.outer(c, c) / (c[k] + 1 / information[k]) for k, c in enumerate(covariance)]
         left = [
-            np.inf if k in expected else np.trace(centring @ own @ centring) for k, own in enumerate(after)
+            np.inf if k in expected else information @ np.diag(centring @ own @ centring)
+            for k, own in enumerate(after)
         ]
         expected.append(int(np.argmin(left)))
         covariance = after[expected[-1]]

@@ -4,9 +4,7 @@ A label comes as a range of normal scores u, by its rank among its table's label
 those: u plus a learned bend, times the spread of z that the prior expects. The variance of ε is learned too.
 """
 
-import json
 import math
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -15,13 +13,12 @@ from torch import Tensor
 
 from lpm_torch.functional._probit import log_ndtr
 
-X = json.loads(os.environ.get("XO", "{}"))
-
 SPREAD = 1.4  # the standard deviation of z over a table, where no prior says more
 OPEN = 1e3  # the normal score of an end that is open
 NODES, _REACH = 13, 3.0  # the bend is linear between so many normal scores, which reach this far from 0
 _STEP = 2 * _REACH / (NODES - 1)
 _BEND = 0.25  # the prior standard deviation of the bend's slope between two nodes
+_DRIFT = 0.7  # and that of its value at a node
 _LEAST_SLOPE = 0.05
 _NOISE_BELIEF = 8.0  # the labels that a union's noise variance of 1 is worth
 _POOLING = 20.0  # the labels that the union's noise variance is worth in one of its tables
@@ -100,9 +97,7 @@ class Intervals(NamedTuple):
         return self.state.packed().unsqueeze(0)
 
     def expecting(self, variance: Tensor) -> "Intervals":
-        if X.get("fixed"):
-            return self._with(spread=variance.new_tensor(X["fixed"]))
-        return self._with(spread=(1 + X.get("v", 1) * variance[0]).sqrt())
+        return self._with(spread=(1 + variance[0]).sqrt())
 
     def outputs(self, chosen: slice) -> "Intervals":
         return self
@@ -174,7 +169,7 @@ def _learn_bend(tables: Sequence[Intervals], cavities: Sequence[tuple[Tensor, Te
     bend = tables[0].state.bend
     identity = torch.eye(NODES, dtype=bend.dtype, device=bend.device)
     slopes = identity.diff(dim=0) / (_BEND * _STEP)
-    curvature = slopes.mT @ slopes + identity / _BEND**2 * X.get("ridge", 0.125)
+    curvature = slopes.mT @ slopes + identity / _DRIFT**2
     gradient = -curvature @ bend
     for own, cavity in zip(tables, cavities, strict=True):
         slope, bending = own._bend_derivatives(*cavity)

@@ -11,7 +11,7 @@ from lpm_torch.data._concordance import concordance_by_row
 from lpm_torch.data._labels import Label
 from lpm_torch.nn._tensors import to_numpy
 from lpm_torch.nn.outcomes._base import Forecast, Outcome
-from lpm_torch.nn.outcomes._intervals import X, OPEN, Intervals, Parameters, densities, log_mass
+from lpm_torch.nn.outcomes._intervals import OPEN, Intervals, Parameters, densities, log_mass
 
 
 class Ordered(Outcome):
@@ -44,9 +44,7 @@ class Ordered(Outcome):
         return Parameters.of(self.likelihood[domain]).noise
 
     def calibration(self, doubt: Tensor, sharpness: Tensor) -> tuple[Tensor, Tensor]:
-        return doubt if X.get("doubt") else torch.ones_like(doubt), torch.ones_like(
-            sharpness
-        )  # the learned noise does their work
+        return torch.ones_like(doubt), torch.ones_like(sharpness)  # the learned noise does their work
 
     def cuts(self, forecast: Forecast, normal_scores: np.ndarray) -> Tensor:
         """The values of z that stand for some normal scores."""
