@@ -107,10 +107,7 @@ def can_be_tick(mark: object, times: int) -> bool:
     """
     if isinstance(mark, float):
         return mark == 1 or (mark.is_integer() and 1 < mark < 100 and times > 2)
-    word = fold(mark)
-    return (
-        word not in NO and word != "0" and not re.match(r"not[ _-]", word)
-    )  # as a test that is "not detected"
+    return fold(mark) not in NO | {"0"} and not re.match(r"not[ _-]", fold(mark))  # "not detected"
 
 
 def is_name(header: object) -> bool:

@@ -23,9 +23,7 @@ class Descent(Solver):
         with torch.no_grad():
             if not self._has_prior():
                 head.fit(factors, self.training_sets)
-            head.term(
-                factors, self.training_sets, self.settings.head_l1
-            )  # which measures the columns' effects
+            head.term(factors, self.training_sets, self.settings.head_l1)  # measures the columns
             self._publish()
         self._build_objective()
 
@@ -33,22 +31,15 @@ class Descent(Solver):
         return self._holds_head() or all(map(self.work.head.has_prior, self.training_sets))
 
     def _term(self) -> Term:
-        factors = Parts(self.work).factors
-        return (
-            self.work.head.term(factors, self.training_sets, self.settings.head_l1)
-            if self._has_prior()
-            else Term()
-        )
+        if not self._has_prior():
+            return Term()
+        return self.work.head.term(Parts(self.work).factors, self.training_sets, self.settings.head_l1)
 
     def _own_buffers(self, model: ModelBase) -> list[Tensor]:
         return list(model.buffers())
 
     def _own_parameters(self) -> list[Tensor]:
-        return (
-            descent_parameters(self.model)
-            if self.objective.term.parameters
-            else trained_parameters(self.model)
-        )
+        return (descent_parameters if self.objective.term.parameters else trained_parameters)(self.model)
 
     def _learn_head(self) -> None:
         if not self.objective.term.parameters:

@@ -121,7 +121,8 @@ class Solver:
 
     def _holds_head(self) -> bool:
         """Whether the user has frozen some of a fitted head, so that it must not be fitted anew."""
-        return self._was_fitted and not all(p.requires_grad for p in self.model.head.parameters())
+        frozen = not all(parameter.requires_grad for parameter in self.model.head.parameters())
+        return frozen and (self._was_fitted or all(map(self.work.head.has_prior, self.training_sets)))
 
     @property
     def rows(self) -> int:

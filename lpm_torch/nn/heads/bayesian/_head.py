@@ -97,7 +97,8 @@ class BayesianHead(Head):
         return domain in self.memory and len(self.memory[domain].keys) > 0
 
     def term(self, factors: FactorModel, training: Mapping[int, TrainingRows], l1: float) -> Term:
-        return self._learner.term(self, factors, training, l1)
+        fitted = self.memory.keys() >= training.keys()
+        return self._learner.term(self, factors, training, l1) if fitted else Term()
 
     def penalised_parameters(self) -> list[Tensor]:
         return [self.gate]

@@ -41,7 +41,8 @@ class MapTerm(Term):
     def __init__(
         self, head: BayesianHead, factors: FactorModel, training: Mapping[int, TrainingRows], l1: float
     ) -> None:
-        self.head, self.factors, self.training, self.selects = head, factors, training, l1 > 0
+        self.head, self.factors, self.training = head, factors, training
+        self.selects = l1 > 0 or bool(head.effect.any())  # without a penalty, closed gates open again
         self.parameters, like = head.descent_parameters(), head.scale
         self.places = torch.cat([self._places(domain) for domain in training])
         self.mean, self.variance, self.loading = torch.cat([head.memory[d].prior for d in training], 1).to(
