@@ -9,6 +9,7 @@ from sklearn.base import ClassifierMixin
 
 from lpm_torch.classifier import _explain, _predict
 from lpm_torch.classifier._base import TableEstimator
+from lpm_torch.classifier._codes import as_grades
 from lpm_torch.classifier._fitted import Fitted
 from lpm_torch.classifier._judges import ClassJudge, GradeJudge
 from lpm_torch.classifier._refit import study_transfer
@@ -179,6 +180,7 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
         -------
         self
         """
+        y = as_grades(y, self.order) if self.label_map is None else y
         return self._adopt(Fitted.fit(self.get_params(), X, y, callback, sample_weight))
 
     def add_domain(

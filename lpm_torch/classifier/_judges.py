@@ -62,7 +62,7 @@ class Judge:
     rival: str
     classes: np.ndarray  # of the labelled rows, by which the folds are balanced
 
-    def __init__(self, study: Study, fitted: Fitted) -> None:
+    def __init__(self, study: Study, n_classes: int) -> None:
         self.study, self.rows = study, np.concatenate([study.labelled, study.reference])
         self.percentiles: dict[Any, np.ndarray] = {}
 
@@ -140,10 +140,10 @@ class ClassJudge(Judge):
 
     measure, rival = "auc", "logistic"
 
-    def __init__(self, study: Study, fitted: Fitted) -> None:
-        super().__init__(study, fitted)
+    def __init__(self, study: Study, n_classes: int) -> None:
+        super().__init__(study, n_classes)
         self.classes = study.labels[study.positions].astype(int)
-        self.probabilities = np.zeros((len(self.classes), len(fitted.model.classes)))
+        self.probabilities = np.zeros((len(self.classes), n_classes))
 
     @staticmethod
     def read(fitted: Fitted, y: np.ndarray, domain: str) -> np.ndarray:
@@ -185,8 +185,8 @@ class AmountJudge(Judge):
 
     measure, rival = "concordance", "ridge"
 
-    def __init__(self, study: Study, fitted: Fitted) -> None:
-        super().__init__(study, fitted)
+    def __init__(self, study: Study, n_classes: int) -> None:
+        super().__init__(study, n_classes)
         self.amounts, self.censored = as_numbers(study.labels[study.positions].tolist())
         self.means, self.normal_scores = np.zeros((2, len(self.amounts)))
         self.classes = self._strata()

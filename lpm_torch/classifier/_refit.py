@@ -103,5 +103,5 @@ def study_transfer(
         _params.train(model, fitted.params, {domain: rows[domain] for domain in visible}, given, label_map)
         return model
 
-    judges = {domain: judge(study, fitted) for domain, study in studies.items()}
+    judges = {domain: judge(study, len(fitted.model.classes)) for domain, study in studies.items()}
     return cross_validate(judges, train, cv, fitted.params["random_state"], callback)

@@ -23,9 +23,15 @@ def test_columns_stay_sorted_as_scorers_assume(clf):
     ours, theirs = (get_scorer("neg_log_loss")(model, NEW, TRUTH["grade"]) for model in (clf, unordered))
     assert ours > theirs + 0.05
     assert get_scorer("accuracy")(clf, NEW, TRUTH["grade"]) == clf.score(NEW, TRUTH["grade"])
-    probabilities = cross_val_predict(clf, X, Y["grade"], cv=3, method="predict_proba")
+    with pytest.warns(UserWarning, match="read as positions among"):
+        probabilities = cross_val_predict(clf, X, Y["grade"], cv=3, method="predict_proba")
     plain = cross_val_predict(unordered, X, Y["grade"], cv=3, method="predict_proba")
     assert log_loss(Y["grade"], probabilities) < log_loss(Y["grade"], plain)
+
+
+def test_numbers_that_are_not_every_grades_position_are_refused():
+    with pytest.raises(ValueError, match="has the grade 0 in row 0"):
+        LPMClassifier(order=ORDER).fit(X, np.arange(len(X)) % 2)
 
 
 def test_one_score_rises_with_the_grade(clf):

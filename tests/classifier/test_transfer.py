@@ -1,13 +1,16 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from numpy.testing import assert_array_equal
 from sklearn.metrics import roc_auc_score
 
 from lpm_torch import LPMClassifier
-from lpm_torch.classifier._transfer import Study, cross_validate
+from lpm_torch.classifier._judges import ClassJudge, Study
+from lpm_torch.classifier._transfer import cross_validate
 
 
 def table(seed, n, labelled, n_classes=2, width=30):
@@ -24,35 +27,35 @@ def report_of(tables, head="curved", **options):
     return clf, clf.transfer_report(X, y, **options)
 
 
-def studies(n=60):
+def judges(n=60, groups=None):
     classes = np.arange(n) % 2
     rows = np.column_stack([np.arange(n), classes + np.random.default_rng(0).normal(size=n)])
-    return {name: Study(classes.astype(float), rows, rows) for name in "ab"}
+    return {name: ClassJudge(Study(classes.astype(float), rows, rows, groups), 2) for name in "ab"}
 
 
 def trainer(score):
     def train(codes):
-        def predict(domain, rows):
+        def predict(rows, domain):
             chance = 1 / (1 + np.exp(-score(codes, domain, rows)))
-            return np.column_stack([1 - chance, chance])
+            return torch.tensor(np.column_stack([1 - chance, chance]))
 
-        return predict
+        return SimpleNamespace(predict_proba=predict, classes=[0, 1])
 
     return train
 
 
 def test_no_row_is_scored_by_a_fit_that_saw_its_label():
     memorise = trainer(lambda codes, domain, rows: np.nan_to_num(codes[domain] - 0.5)[rows[:, 0].astype(int)])
-    report = cross_validate(studies(), memorise, 2, 5, 0, None)
+    report = cross_validate(judges(), memorise, 5, 0, None)
     assert report.table[["auc_joint", "auc_alone"]].eq(0.5).all(axis=None)
 
 
 def test_an_intercept_that_moves_between_folds_does_not_lower_the_auc():
     shifts = iter(np.random.default_rng(0).normal(scale=3, size=100))
-    report = cross_validate(studies(), trainer(lambda _, __, rows: rows[:, 1] + next(shifts)), 2, 5, 0, None)
-    study = studies()["a"]
+    report = cross_validate(judges(), trainer(lambda _, __, rows: rows[:, 1] + next(shifts)), 5, 0, None)
+    study = judges()["a"].study
     assert report.table.loc["a", "auc_joint"] == pytest.approx(
-        roc_auc_score(study.codes, study.labelled[:, 1])
+        roc_auc_score(study.labels, study.labelled[:, 1])
     )
     assert set(report.table["verdict"]) == {"no clear effect"}
 
@@ -61,7 +64,7 @@ def test_the_verdict_follows_the_sign_of_the_gain():
     def score(codes, domain, rows):
         return rows[:, 1] if (len(codes) > 1) == (domain == "a") else -rows[:, 1]
 
-    assert cross_validate(studies(), trainer(score), 2, 3, 0, None).table["verdict"].tolist() == [
+    assert cross_validate(judges(), trainer(score), 3, 0, None).table["verdict"].tolist() == [
         "helped",
         "hurt",
     ]
@@ -170,13 +173,13 @@ def test_copies_of_a_row_stay_in_one_fold_unasked(noise):
 
 
 def test_a_persons_label_in_another_table_is_hidden_too():
-    both = {name: Study(s.codes, s.labelled, s.reference, np.arange(60)) for name, s in studies().items()}
+    both = judges(groups=np.arange(60))
 
     def look_up(codes, domain, rows):
         return sum(np.nan_to_num(own - 0.5) for own in codes.values())[rows[:, 0].astype(int)]
 
-    assert cross_validate(studies(), trainer(look_up), 2, 5, 0, None).table["auc_joint"].min() > 0.9
-    assert cross_validate(both, trainer(look_up), 2, 5, 0, None).table["auc_joint"].eq(0.5).all()
+    assert cross_validate(judges(), trainer(look_up), 5, 0, None).table["auc_joint"].min() > 0.9
+    assert cross_validate(both, trainer(look_up), 5, 0, None).table["auc_joint"].eq(0.5).all()
 
 
 def test_groups_must_have_the_shape_of_the_labels():
