@@ -62,9 +62,18 @@ def test_a_grade_without_a_label_is_rare_but_possible(absent):
     assert 0 < clf.predict_proba(X)[:, sorted(ORDER).index(absent)].mean() < 0.1
 
 
-def test_class_weights_shift_the_grades(clf):
-    weighted = LPMClassifier(order=ORDER, class_weight={"severe": 4}).fit(X, Y["grade"].where(X.index < 100))
-    assert weighted.predict_proba(NEW)[:, 2].mean() > clf.predict_proba(NEW)[:, 2].mean() + 0.05
+def test_class_weights_shift_the_grades_about_as_they_do_classes():
+    def shift(order):
+        usual, weighted = (
+            LPMClassifier(order=order, class_weight=weights)
+            .fit(X, Y["grade"])
+            .predict_proba(NEW)[:, 2]
+            .mean()
+            for weights in (None, {"severe": 4})
+        )
+        return weighted - usual
+
+    assert shift(ORDER) > shift(None) / 2 > 0
 
 
 def test_a_checkpoint_keeps_the_order_and_teaches_a_new_table(clf, tmp_path):

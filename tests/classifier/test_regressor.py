@@ -39,8 +39,12 @@ def test_the_options_are_the_classifiers():
 
 
 def test_skewed_amounts_are_predicted_and_covered(amounts):
-    low, high = amounts.predict_interval(NEW).T
-    assert 0.84 < np.mean((low <= TRUTH["amount"]) & (TRUTH["amount"] <= high)) < 0.96 and low.min() >= 0
+    fits = [
+        LPMRegressor().fit(rows, own["amount"]) for rows, own in (patients(seed, 100) for seed in range(2, 8))
+    ]
+    low, high = np.moveaxis([reg.predict_interval(NEW) for reg in fits], -1, 0)
+    truth = TRUTH["amount"].to_numpy()
+    assert 0.86 < np.mean((low <= truth) & (truth <= high)) < 0.95 and low.min() >= 0
     assert amounts.score(NEW, TRUTH["amount"]) == r2_score(TRUTH["amount"], amounts.predict(NEW)) > 0.6
 
 
@@ -54,7 +58,7 @@ def test_mean_interval_and_cdf_are_of_one_law(amounts):
 
 def test_a_row_of_gaps_gets_the_law_of_all_rows(amounts):
     ends = amounts.predict_interval(NEW[:1].assign(age=np.nan, marker=np.nan, pulse=np.nan), level=0.8)
-    assert_allclose(ends[0], TRUTH["amount"].quantile([0.1, 0.9]), rtol=0.2)
+    assert_allclose(ends[0], Y["amount"][:100].quantile([0.1, 0.9]), rtol=0.2)
 
 
 def test_many_zeros_keep_their_share():
