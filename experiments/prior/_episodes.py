@@ -103,7 +103,7 @@ def scores(problem: Problem, episode: Episode, kinds: Mapping[str, Kind], hyperp
     labels = signs_of(targets[known], np.ones(len(known)), outputs, like)
     member = whole._replace(labelled=whole.labelled.take(torch.from_numpy(known)), labels=labels)
     hierarchy = Hierarchy(
-        problem.union._replace(members=[member]), kinds, hyperprior, like.new_zeros(outputs, 1)
+        problem.union._replace(members=[member]), kinds, hyperprior, [like.new_zeros(outputs, 1)]
     )
     posterior, (features,) = hierarchy.infer(), hierarchy.features
     design = features(whole.labelled.take(torch.from_numpy(queried)))

@@ -11,6 +11,7 @@ from torch import Tensor
 from lpm_torch._checks import MAX_DOMAINS
 from lpm_torch.data.matching import Links, Profile, match_columns
 from lpm_torch.nn._factors import CHUNK_CELLS, FactorModel
+from lpm_torch.nn._layout import Layout
 from lpm_torch.nn._training import TrainingRows
 from lpm_torch.nn.heads.bayesian._head import BayesianHead
 from lpm_torch.nn.heads.bayesian._hyperprior import shipped
@@ -19,7 +20,7 @@ from lpm_torch.nn.heads.bayesian._levels import Levels, infer_levels
 from lpm_torch.nn.heads.bayesian._memory import DRAWS, Memory, widened
 from lpm_torch.nn.heads.bayesian._stand_ins import stand_ins
 from lpm_torch.nn.heads.bayesian._table import Table, Units
-from lpm_torch.nn.heads.bayesian._union import Member, Union, unite
+from lpm_torch.nn.heads.bayesian._union import Member, unite
 from lpm_torch.nn.heads.bayesian._warnings import (
     warn_of_far_levels,
     warn_of_one_class_each,
@@ -66,25 +67,26 @@ def _connected(links: Mapping[int, Links]) -> list[list[int]]:
     return [np.array(list(links))[component[: len(links)] == number].tolist() for number in range(count)]
 
 
-def _along_tails(union: Union) -> tuple[Tensor, Tensor]:
-    """The correlation ``(T, 1)`` of a union's labels with its tables' long tails, and the root of their number."""
-    products, squares, count = (union.root.new_zeros(()) for _ in range(3))
-    for member in union.members:
-        signs, weights = member.labels.values, member.labels.weights
-        along = member.labelled.values @ member.columns.tails
-        along = along - weights @ along / weights.sum().clamp(min=1e-12)
-        products = products + signs @ (weights * along)
-        squares, count = squares + weights @ along.square(), count + weights.sum()
-    return (products / ((squares + 4) * (count + 4)).sqrt()).unsqueeze(1), count.sqrt()
+def _along_tails(member: Member) -> Tensor:
+    """``(T, 1)``: the correlation of a table's labels with its long tails."""
+    signs, weights = member.labels.values, member.labels.weights
+    along = member.labelled.values @ member.columns.tails
+    along = along - weights @ along / weights.sum().clamp(min=1e-12)
+    return (
+        signs @ (weights * along) / ((weights @ along.square() + 4) * (weights.sum() + 4)).sqrt()
+    ).unsqueeze(1)
 
 
-def _name_free_slopes(unions: Sequence[Union], sharing: Sequence[bool]) -> Tensor:
-    """``(unions, T, 1)``: the slope along the tails that the labels of the other sharing unions suggest."""
-    correlations, worth = map(torch.stack, zip(*map(_along_tails, unions), strict=True))
-    shares = worth.new_tensor(sharing).view(-1, 1, 1)
-    worth = worth.view(-1, 1, 1) * shares
+def _name_free_slopes(layout: Layout, members: Mapping[int, Member]) -> dict[int, Tensor]:
+    """The slope along each table's tails that the others' labels suggest, as far as it has no matches."""
+    correlations = torch.stack(list(map(_along_tails, members.values())))
+    shares = correlations.new_tensor([layout.match and not layout.kept_apart(d) for d in members]).view(
+        -1, 1, 1
+    )
+    worth = shares * torch.stack([own.labels.weights.sum().sqrt() for own in members.values()]).view(-1, 1, 1)
     others = ((worth * correlations).sum(0) - worth * correlations) / (worth.sum(0) - worth).clamp(min=1.0)
-    return _NAME_FREE_TRUST * others * shares
+    slopes = zip(members.items(), _NAME_FREE_TRUST * others * shares, strict=True)
+    return {domain: slope * (1 - own.columns.overlap) for (domain, own), slope in slopes}
 
 
 def _posterior(hierarchy: Hierarchy, fitted: Sequence[int], outputs: int) -> list[list[Tensor]]:
@@ -156,20 +158,24 @@ def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, Tr
 
     groups = _connected({domain: links[domain] for domain in tables})
     unions = [unite([tables[d] for d in g], [links[d] for d in g], [levels[d] for d in g]) for g in groups]
-    sharing = [layout.match and not all(map(layout.kept_apart, group)) for group in groups]
-    members: dict[int, Member] = {}
-    for group, union, elsewhere in zip(groups, unions, _name_free_slopes(unions, sharing), strict=True):
+    members = {
+        d: own
+        for g, union in zip(groups, unions, strict=True)
+        for d, own in zip(g, union.members, strict=True)
+    }
+    name_free = _name_free_slopes(layout, members)
+    for group, union in zip(groups, unions, strict=True):
         if fitted := {m: domain for m, domain in enumerate(group) if domain in training}:
             union = union._replace(confounded=confounded and _confounded(tables[d] for d in group))
-            for domain, fields in _store(head, Hierarchy(union, head.kinds, shipped(), elsewhere), fitted):
+            hierarchy = Hierarchy(union, head.kinds, shipped(), [name_free[domain] for domain in group])
+            for domain, fields in _store(head, hierarchy, fitted):
                 fields += _description(tables[domain], links[domain], levels[domain])
                 profile = [torch.from_numpy(array) for array in profiles[domain].arrays()]
                 head.memory[domain] = Memory._make([*(field.cpu() for field in fields), profile])
-            members |= {domain: union.members[m] for m, domain in fitted.items()}
     for domain in links.keys() - training.keys():  # an added table may have come to share their levels
         shared = head.memory[domain].shared_levels.maximum(torch.from_numpy(levels[domain].shared))
         head.memory[domain] = head.memory[domain]._replace(shared_levels=shared)
-    head.align(factors, {d: (own.sample, own.labelled, own.labels) for d, own in members.items()})
+    head.align(factors, {d: (members[d].sample, members[d].labelled, members[d].labels) for d in training})
     labelled = [domain for domain, memory in head.memory.items() if memory.labels > 0]
     if confounded:
         warn_of_one_class_each([layout.names[domain] for domain in labelled if domain in training])

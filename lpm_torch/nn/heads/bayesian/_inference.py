@@ -49,22 +49,22 @@ class Features:
 
 
 class Hierarchy:
-    """The prior (H2) of a union's weights. ``elsewhere`` ``(T, 1)`` is what other unions expect along the tails."""
+    """The prior (H2) of a union's weights. ``elsewhere`` is what other tables expect along each one's tails."""
 
     def __init__(
-        self, union: Union, kinds: Mapping[str, Kind], hyperprior: Hyperprior, elsewhere: Tensor
+        self, union: Union, kinds: Mapping[str, Kind], hyperprior: Hyperprior, elsewhere: Sequence[Tensor]
     ) -> None:
         self.members, self.couplings = union.members, infer_couplings(union)
         self.leeway = 1e-6 if union.confounded else 1.0  # a deviation would explain such labels away
         inputs, rarity = summarise(union, self.couplings)
         self.features, known = [], {}
-        for member, coupling in zip(union.members, self.couplings, strict=True):
+        for member, coupling, slope in zip(union.members, self.couplings, elsewhere, strict=True):
             columns = member.columns
             place, key = columns.quantity, (*columns.quantity.tolist(), *columns.present.tolist())
             if key not in known:  # sites have the same columns, and so the same prior
                 outputs = hyperprior(inputs[:, place].cpu(), columns.present.cpu(), len(kinds))
                 known[key] = {name: value.to(inputs) for name, value in outputs.items()}
-            means = _prior_means(known[key], columns, coupling * rarity, elsewhere)
+            means = _prior_means(known[key], columns, coupling * rarity, slope)
             self.features.append(Features(kinds, member, known[key] | means))
         self.designs = [self.features[m](member.labelled) for m, member in enumerate(union.members)]
         pairs = zip(self.features, self.designs, strict=True)
