@@ -15,14 +15,15 @@ from lpm_torch.nn.heads.kinds._base import Columns, Kind, Prior, Rows, Scales
 
 _DEVIATION_BELIEF = 2.0  # the number of well-determined weights that the expected DEVIATION is worth
 _MOST_REVISION = 1e3
+_PROBIT_SLOPE = 1.5  # for each unit of the slope of labels that are ±1
 _START = 0.15  # of the slopes towards a rare class, to which the hyperprior adds
 
 
-def _prior_means(scales: Scales, columns: Columns, rarity: Tensor, elsewhere: Tensor) -> dict[str, Tensor]:
-    """A rare class is expected along the long tails, and far from the middle."""
+def _prior_means(scales: Scales, columns: Columns, rarity: Tensor, taught: Tensor) -> dict[str, Tensor]:
+    """A rare class is expected along the long tails, and far from the middle. Other tables add ``taught`` slopes."""
     lines, raw_values, bowls = (scales[name] for name in MEANS)
     means = [
-        (rarity * (_START + lines) + elsewhere) * columns.tails,
+        rarity * (_START + lines) * columns.tails + taught,
         rarity * (_START + raw_values) * columns.tails,
         rarity * bowls / columns.bendable.sum().clamp(min=1).sqrt(),
     ]
@@ -56,7 +57,7 @@ class Hierarchy:
     ) -> None:
         self.members, self.couplings = union.members, infer_couplings(union)
         self.leeway = 1e-6 if union.confounded else 1.0  # a deviation would explain such labels away
-        inputs, rarity = summarise(union, self.couplings)
+        inputs, rarity, omitted = summarise(union, self.couplings)
         self.features, known = [], {}
         for member, coupling, slope in zip(union.members, self.couplings, elsewhere, strict=True):
             columns = member.columns
@@ -64,7 +65,8 @@ class Hierarchy:
             if key not in known:  # sites have the same columns, and so the same prior
                 outputs = hyperprior(inputs[:, place].cpu(), columns.present.cpu(), len(kinds))
                 known[key] = {name: value.to(inputs) for name, value in outputs.items()}
-            means = _prior_means(known[key], columns, coupling * rarity, slope)
+            gained = _PROBIT_SLOPE * coupling * columns.confidence * omitted(place)
+            means = _prior_means(known[key], columns, coupling * rarity, slope * columns.tails + gained)
             self.features.append(Features(kinds, member, known[key] | means))
         self.designs = [self.features[m](member.labelled) for m, member in enumerate(union.members)]
         pairs = zip(self.features, self.designs, strict=True)

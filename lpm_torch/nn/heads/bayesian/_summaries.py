@@ -1,6 +1,8 @@
 """What the hyperprior is told of each quantity. Nothing here depends on the order or direction of columns."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +12,14 @@ from lpm_torch.nn.heads.kinds._curves import curve_values
 
 COUNT = 28  # of the summaries of a quantity
 _FEWEST, _MOST = 6.0, 600.0  # labels: the range over which the hyperprior was trained
+
+
+class Summaries(NamedTuple):
+    """Of Q quantities, for T outputs."""
+
+    inputs: Tensor  # (T, Q, COUNT)
+    rarity: Tensor  # (T, 1) from 1 if the output's class is the rare one, to −1
+    omitted: Callable[[Tensor], Tensor]  # what the slopes of some quantities gain if the others are left out
 
 
 def _centred(values: Tensor, weights: Tensor) -> Tensor:
@@ -38,8 +48,8 @@ def _ridge(design: Tensor, residuals: Tensor, penalty: float) -> Tensor:
     return torch.linalg.solve(gram, design.mT @ residuals).mT
 
 
-def summarise(union: Union, couplings: Tensor) -> tuple[Tensor, Tensor]:
-    """The summaries ``(T, Q, COUNT)``, and ``(T, 1)`` from 1 if an output's class is the rare one, to −1.
+def summarise(union: Union, couplings: Tensor) -> Summaries:
+    """What the labels say of the union's quantities.
 
     Each quantity's correlations with the labels are pooled over the tables that have it, given their couplings.
     """
@@ -66,8 +76,14 @@ def summarise(union: Union, couplings: Tensor) -> tuple[Tensor, Tensor]:
     scale = (labels.clamp(max=_MOST) / variation.clamp(min=1e-12)).sqrt()
     _, ranks, raw, bowls, gaps, factors = scale * products / (squares + 0.5).sqrt()
     penalty = 10 + sum(len(member.columns.quantity) for member in union.members) / len(union.members)
-    given_others = _ridge(torch.cat(designs), torch.cat(residuals), penalty)
-    given_others = scale * given_others * (labels + penalty) / labels.clamp(min=1).sqrt()
+    design, errors = torch.cat(designs), torch.cat(residuals)
+    slopes = _ridge(design, errors, penalty)
+
+    def omitted(place: Tensor) -> Tensor:
+        kept = slopes[:, place]
+        return 0 * kept if len(place) == size else _ridge(design[:, place], errors, penalty) - kept
+
+    given_others = scale * slopes * (labels + penalty) / labels.clamp(min=1).sqrt()
     crowd = ((root @ (root.mT @ root)) * root).sum(1).clamp(min=1)  # the number of columns like it
     smoothed = ranks @ root @ root.mT / crowd
     along_tails = (ranks @ traits.skew / traits.skew.norm().clamp(min=0.1)).unsqueeze(1)
@@ -91,4 +107,4 @@ def summarise(union: Union, couplings: Tensor) -> tuple[Tensor, Tensor]:
         traits.scale / 2,
     ]
     inputs = [*sizes, *((ranks * other).asinh() for other in agreements), *others]
-    return torch.stack(torch.broadcast_tensors(*inputs), -1), rarity
+    return Summaries(torch.stack(torch.broadcast_tensors(*inputs), -1), rarity, omitted)
