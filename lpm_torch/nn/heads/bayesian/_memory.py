@@ -9,6 +9,7 @@ from torch import Tensor
 from lpm_torch.nn._extra_state import pack_tensors, unpack_tensors
 
 DRAWS = 48
+_LEAST_WIDENING = 1.35  # of their variance
 
 
 class Memory(NamedTuple):
@@ -28,10 +29,10 @@ class Memory(NamedTuple):
 def widened(draws: Tensor) -> Tensor:
     """Draws ``(T, P, DRAWS)`` as a memory holds them.
 
-    The outputs are fitted apart, but a label of one class counts against the others, so their errors sum to about
-    0. The factor puts back the variance that independent errors would waste on a shift of all scores.
+    They take the prior as known, though it has seen the labels. And the outputs are fitted apart, though a label of
+    one class counts against the others: independent errors waste 1 / T of their variance on a shift of all scores.
     """
-    return draws.transpose(0, 1) * (len(draws) / max(len(draws) - 1, 1)) ** 0.5
+    return draws.transpose(0, 1) * max(len(draws) / max(len(draws) - 1, 1), _LEAST_WIDENING) ** 0.5
 
 
 def pack_memories(memories: Mapping[int, Memory]) -> Tensor:
