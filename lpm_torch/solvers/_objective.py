@@ -206,7 +206,7 @@ class Objective:
             yield self.term.log_prior() / self.collective.ranks
 
     def autograd(
-        self, blocks: Iterable[Block], labels: Iterable[Labelled], weights: Tensor | None = None
+        self, blocks: Iterable[Block], labels: Iterable[Labelled] = (), weights: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """The smooth part of the objective and its gradient, over all ranks.
 

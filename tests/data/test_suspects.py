@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from lpm_torch.data._inputs import Inputs
+from lpm_torch.data._labels import number_classes
 
 RNG = np.random.default_rng(0)
 LABELS = RNG.integers(0, 2, 200)
@@ -13,7 +14,7 @@ LABELS = RNG.integers(0, 2, 200)
 def suspects(table, labels=LABELS):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        Inputs.read(table, labels, None)
+        Inputs.read(table, labels, None, number_classes)
     return {warning.message.column: warning.message.kind for warning in caught}
 
 

@@ -126,24 +126,23 @@ class Watch(L.Callback):
         self.epochs, self.steps = [], []
 
     def on_train_epoch_start(self, trainer, task):
-        self.epochs.append(array(task.model.loadings("a")).copy())
+        self.epochs.append(weights(task.model))
 
     def on_train_batch_end(self, trainer, task, *_):
-        self.steps.append(array(task.model.loadings("a")).copy())
+        self.steps.append(weights(task.model))
 
 
-def refitted(model):
-    """The model's factors with a head fitted to them."""
-    return fit(copy.deepcopy(model), X, Y, max_iter=0)
+def weights(model):
+    """Some loadings, and the head's slopes."""
+    return np.r_[array(model.loadings("a")).ravel(), array(model.head.kinds["lines"].weight).ravel()]
 
 
-def test_stochastic_weight_averaging_leaves_the_average_with_its_own_head():
+def test_stochastic_weight_averaging_averages_the_factors_and_the_head():
     watch, lit = Watch(), LitLPM(build(X, "auto", "column", head="bayesian"), "gradient")
     averaging = callbacks.StochasticWeightAveraging(0.05, swa_epoch_start=2, annealing_epochs=1)
     runner = run(lit, 32, max_epochs=5, callbacks=[watch, averaging])
     assert runner.optimizers[0].param_groups[0]["lr"] == pytest.approx(0.05)
-    np.testing.assert_allclose(array(lit.model.loadings("a")), np.mean(watch.epochs[1:], 0), atol=1e-12)
-    np.testing.assert_allclose(probabilities(lit.model), probabilities(refitted(lit.model)), atol=1e-9)
+    np.testing.assert_allclose(weights(lit.model), np.mean(watch.epochs[1:], 0), atol=1e-12)
 
 
 def test_an_average_is_what_gets_validated_saved_and_resumed(tmp_path):
@@ -154,8 +153,7 @@ def test_an_average_is_what_gets_validated_saved_and_resumed(tmp_path):
 
     watch, saver = Watch(), callbacks.ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
     lit, data, runner = averaged(watch, saver)
-    np.testing.assert_allclose(array(lit.model.loadings("a")), np.mean(watch.steps, 0), atol=1e-7)
-    np.testing.assert_allclose(probabilities(lit.model), probabilities(refitted(lit.model)), atol=1e-9)
+    np.testing.assert_allclose(weights(lit.model), np.mean(watch.steps, 0), atol=1e-7)
     saved = LitLPM.load_from_checkpoint(tmp_path / "epoch=2.ckpt")
     np.testing.assert_allclose(probabilities(saved.model), probabilities(lit.model), atol=1e-9)
     (again,) = trainer().validate(saved, data, verbose=False)
@@ -169,7 +167,6 @@ def test_a_checkpoint_after_an_averaged_fit_is_the_model_itself(tmp_path):
     run(lit, 32, callbacks=[callbacks.EMAWeightAveraging(decay=0.5)]).save_checkpoint(tmp_path / "after.ckpt")
     saved = LatentProbitModel.load(tmp_path / "after.ckpt")
     np.testing.assert_array_equal(probabilities(saved), probabilities(lit.model))
-    np.testing.assert_allclose(probabilities(saved), probabilities(refitted(saved)), atol=1e-9)
 
 
 def test_the_tuner_finds_a_rate_that_the_fit_then_uses(tmp_path):

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from lpm_torch.data._sources import open_sources
+from lpm_torch.nn.heads._term import Term
 from lpm_torch.solvers._collective import Collective
 from lpm_torch.solvers._objective import Objective, working_copy
 from lpm_torch.solvers.ingest._training_set import read_training_sets
@@ -21,7 +22,7 @@ def test_a_weight_multiplies_the_labels_term_and_its_gradient(classes, gaps, opt
     training_sets, _ = read_training_sets(model, open_sources(X, y, None), None, Collective())
     weights = np.random.default_rng(0).uniform(0.1, 4, (2, 24))
     training_sets = {d: replace(t, local_weights=weights[d]) for d, t in training_sets.items()}
-    objective = Objective(working_copy(model), training_sets, 0.0, 0.0, Collective())
+    objective = Objective(working_copy(model), training_sets, 0.0, 0.0, Collective(), Term())
 
     expected = dense_objective(model, X, y, 0.0, 0.0)
     for name, own in zip(X, weights, strict=True):

@@ -124,6 +124,8 @@ def test_a_fit_cut_short_says_so():
 @pytest.mark.parametrize("mode", MODES)
 def test_learned_noise_matches_scikit_learns_factor_analysis(mode):
     X, y, _ = problem(3, widths=(9,), rows=(400,))
+    if mode == "gradient":  # its steps also follow the labels
+        y = {"a": np.full(400, np.nan)}
     model = lpm_torch.fit(build(X, noise="column", head="bayesian"), X, y, mode=mode, max_iter=5000)
     theirs = FactorAnalysis(2, tol=1e-10, svd_method="lapack", max_iter=20_000).fit(X["a"])
     assert model.log_likelihood(X["a"], "a").mean().item() == pytest.approx(theirs.score(X["a"]), abs=1e-7)

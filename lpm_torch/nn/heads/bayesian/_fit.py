@@ -31,6 +31,7 @@ from lpm_torch.nn.heads.kinds._kmeans import evenly
 
 _NAME_FREE_TRUST = 0.5  # in the correlation of an unrelated table's labels with its long tails
 _TYPICAL_ROWS = 256
+_MOST_LEARNED_LABELS = 400  # beyond the hyperprior's training, its sharpness fades to 1
 
 
 def _confounded(tables: Iterable[Table]) -> bool:
@@ -124,7 +125,8 @@ def _store(
         head.scale[cells] = torch.stack(hierarchy.members[m].scale[:3], 1)
         head.gate[cells], head.effect[cells] = 1.0, 0.0
         doubt, sharpness = head.outcome.calibration(features.doubt[:, 0], features.sharpness[:, 0])
-        head.uncertainty[domain], head.sharpness[domain] = doubt * variance, sharpness
+        reach = (_MOST_LEARNED_LABELS / hierarchy.members[m].labels.weights.sum()).clamp(max=1)
+        head.uncertainty[domain], head.sharpness[domain] = doubt * variance, sharpness**reach
         head.outcome.store(domain, learned)
         for number, kind in enumerate(features.kinds):
             kind.store(domain, features.priors[number], mean[:, features.kind == number].mT)

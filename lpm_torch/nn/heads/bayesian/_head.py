@@ -158,7 +158,7 @@ class BayesianHead(Head):
         uncertainty, sharpness = (
             part[domain].to(working_dtype(part.device)) for part in (self.uncertainty, self.sharpness)
         )
-        return (self.outcome.noise(domain) + uncertainty + gap_variance).sqrt() / sharpness
+        return ((self.outcome.noise(domain) + uncertainty) / sharpness.square() + gap_variance).sqrt()
 
     def forward(self, belief: Belief) -> Tensor:
         belief, rows = self._rows(belief)
@@ -194,8 +194,8 @@ class BayesianHead(Head):
         domain, (belief, rows) = belief.domain, self._rows(belief)
         errors = torch.tensordot(self.design(belief), self.memory[domain].draws.to(rows.values), 1)
         scores = self._mean(rows, domain).unsqueeze(-1) + nn.functional.pad(errors, (1, 0))
-        variance = self.outcome.noise(domain) + self._gap_variance(belief, rows)
-        gain = self.sharpness[domain] / variance.sqrt()
+        noise = self.outcome.noise(domain) / self.sharpness[domain].square()
+        gain = (noise + self._gap_variance(belief, rows)).rsqrt()
         return Forecast(domain, scores.permute(2, 0, 1) * gain, lambda: 1 / gain)
 
     def _linear_effects(self, start: Rows, end: Rows, domain: int) -> Tensor:

@@ -55,9 +55,10 @@ class Table:
         # A tied column that is constant here has the units of another table's, and counts once it varies.
         cells, slots = factors.layout.cells[domain], factors.slots
         borrowed = self.used & (slots.bincount()[slots[cells]] > 1) & factors.columns.standardize
-        self.gain = torch.where(self.units.deviation > 0, 1 / deviation, borrowed)
+        varies = (self.units.deviation > 0) & (deviation > 0)  # rounding error alone is no variation
+        self.gain = torch.where(varies, 1 / deviation, borrowed)
         lent = factors.columns.scale[cells] * borrowed
-        self._unit = torch.where(self.units.deviation > 0, self.units.deviation, lent)
+        self._unit = torch.where(varies, self.units.deviation, lent)
         self.flag_reach = self.units.flag * ((self.rows - self.centre) * self.gain).nan_to_num().abs().amax(0)
         incomplete = self.gaps.any(1)
         if incomplete.any():
