@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import lpm_torch
 from lpm_torch.data._sources import open_sources
+from lpm_torch.nn.heads._term import Term
 from lpm_torch.solvers._em import EM
 from lpm_torch.solvers._solver import Settings
 from tests.support import (
@@ -122,11 +123,13 @@ def test_a_fit_cut_short_says_so():
 
 
 @pytest.mark.parametrize("mode", MODES)
-def test_learned_noise_matches_scikit_learns_factor_analysis(mode):
+def test_learned_noise_matches_scikit_learns_factor_analysis(mode, monkeypatch):
     X, y, _ = problem(3, widths=(9,), rows=(400,))
-    if mode == "gradient":  # its steps also follow the labels
-        y = {"a": np.full(400, np.nan)}
-    model = lpm_torch.fit(build(X, noise="column", head="bayesian"), X, y, mode=mode, max_iter=5000)
+    model = build(X, noise="column", head="bayesian")
+    monkeypatch.setattr(
+        type(model.head), "term", lambda *_: Term()
+    )  # or gradient steps would follow the labels too
+    lpm_torch.fit(model, X, y, mode=mode, max_iter=5000)
     theirs = FactorAnalysis(2, tol=1e-10, svd_method="lapack", max_iter=20_000).fit(X["a"])
     assert model.log_likelihood(X["a"], "a").mean().item() == pytest.approx(theirs.score(X["a"]), abs=1e-7)
     raw = model.noise_variance("a") * model.standardization("a")[1] ** 2

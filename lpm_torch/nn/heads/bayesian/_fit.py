@@ -31,7 +31,7 @@ from lpm_torch.nn.heads.kinds._kmeans import evenly
 
 _NAME_FREE_TRUST = 0.5  # in the correlation of an unrelated table's labels with its long tails
 _TYPICAL_ROWS = 256
-_MOST_LEARNED_LABELS = 400  # beyond the hyperprior's training, its sharpness fades to 1
+_MOST_LEARNED_LABELS = 500  # beyond the hyperprior's training, its sharpness fades to 1
 
 
 def _confounded(tables: Iterable[Table]) -> bool:
