@@ -15,11 +15,16 @@ _MOST_BENT = 32
 
 
 def _orthonormal_modes() -> Tensor:
-    """``(NODES, NODES)``: polynomials in tanh(u / 2) of rising degree, orthonormal for a normal u."""
-    root = (-0.5 * GRID.square()).softmax(0).sqrt().unsqueeze(1)
-    powers = np.polynomial.chebyshev.chebvander((GRID / 2).tanh().numpy(), NODES - 1)
-    modes, triangle = torch.linalg.qr(root * torch.from_numpy(powers))
-    return modes * triangle.diagonal().sign() / root
+    """``(NODES, NODES)``: polynomials in tanh(u / 2) of rising degree, orthonormal for a normal u.
+
+    Torch would start its threads on import here, and a process forked after that would hang.
+    """
+    grid = GRID.numpy()
+    density = np.exp(-0.5 * grid**2)
+    root = np.sqrt(density / density.sum())[:, None]
+    powers = np.polynomial.chebyshev.chebvander(np.tanh(grid / 2), NODES - 1)
+    modes, triangle = np.linalg.qr(root * powers)
+    return torch.from_numpy(modes * np.sign(triangle.diagonal()) / root)
 
 
 MODES = _orthonormal_modes()
