@@ -78,6 +78,7 @@ class Outcome(nn.Module):
     """
 
     name: str  # under which it is saved
+    widening = 1.0  # of the variance of the posterior's draws
 
     def __init__(self, domains: Sequence[str], order: Sequence[Label] | None = None) -> None:
         super().__init__()

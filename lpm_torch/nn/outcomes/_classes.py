@@ -18,6 +18,7 @@ class Classes(Outcome):
     """The label is the sign of z. Two grades are no more than that, so it takes an ``order`` of two."""
 
     name = "classes"
+    widening = 1.35  # measured on the intervals of their probabilities
 
     def outputs(self, classes: int) -> int:
         return 1 if classes == 2 else classes

@@ -133,7 +133,7 @@ def _store(
         places = torch.stack([features.kind, torch.cat([own.chosen for own in features.priors])])
         keys = torch.zeros_like(features.key).index_copy(0, hierarchy.positions[m], hierarchy.shared[m])
         keys = keys * MAX_DOMAINS + min(domains.values())  # unlike those of any other union
-        yield domain, [places, widened(draws), prior.permute(1, 2, 0), keys]
+        yield domain, [places, widened(draws, head.outcome.widening), prior.permute(1, 2, 0), keys]
 
 
 def _description(table: Table, links: Links, levels: Levels) -> list[Tensor]:

@@ -141,4 +141,4 @@ class MapTerm(Term):
             blocks.append(Block(self._design(rows.labelled, domain), labels, *prior))
         draws = propagate(blocks, _SWEEPS).draws(DRAWS, torch.Generator().manual_seed(0))
         for domain, own in zip(self.training, draws, strict=True):
-            memory[domain] = memory[domain]._replace(draws=widened(own).cpu())
+            memory[domain] = memory[domain]._replace(draws=widened(own, self.head.outcome.widening).cpu())

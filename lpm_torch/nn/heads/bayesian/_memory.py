@@ -9,7 +9,6 @@ from torch import Tensor
 from lpm_torch.nn._extra_state import pack_tensors, unpack_tensors
 
 DRAWS = 48
-_LEAST_WIDENING = 1.35  # of their variance
 
 
 class Memory(NamedTuple):
@@ -26,13 +25,13 @@ class Memory(NamedTuple):
     profile: Sequence[Tensor]
 
 
-def widened(draws: Tensor) -> Tensor:
-    """Draws ``(T, P, DRAWS)`` as a memory holds them.
+def widened(draws: Tensor, least: float) -> Tensor:
+    """Draws ``(T, P, DRAWS)`` as a memory holds them, with at ``least`` so many times their variance.
 
     They take the prior as known, though it has seen the labels. And the outputs are fitted apart, though a label of
     one class counts against the others: independent errors waste 1 / T of their variance on a shift of all scores.
     """
-    return draws.transpose(0, 1) * max(len(draws) / max(len(draws) - 1, 1), _LEAST_WIDENING) ** 0.5
+    return draws.transpose(0, 1) * max(len(draws) / max(len(draws) - 1, 1), least) ** 0.5
 
 
 def pack_memories(memories: Mapping[int, Memory]) -> Tensor:
