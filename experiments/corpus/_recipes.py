@@ -63,12 +63,15 @@ def related_table(recipe: Recipe) -> pd.DataFrame:
 def site_table(recipe: Recipe) -> pd.DataFrame:
     """At most 60 random rows of each of at most 40 random sites that have 25 rows or more.
 
-    A site's name is ``prefix`` and the number in the column ``site``, which ends at a colon if there is one.
+    With a ``prefix``, a site's name is that and the number in the column ``site``, up to any colon.
     The labels are made last, so a median is that of the rows kept.
     """
     rows = _subset(recipe).dropna(subset=[recipe["site"], recipe["outcome"]])
-    numbers = rows.pop(recipe["site"]).astype(str).str.partition(":")[0].astype(float)
-    rows.insert(0, "site", [f"{recipe['prefix']}{number:g}" for number in numbers])
-    sizes = numbers.groupby(numbers).size()
+    sites = names = rows.pop(recipe["site"]).astype(str)
+    if recipe["prefix"]:
+        sites = names.str.partition(":")[0].astype(float)
+        names = sites.map(lambda number: f"{recipe['prefix']}{number:g}")
+    rows.insert(0, "site", names)
+    sizes = sites.groupby(sites).size()
     chosen = np.random.default_rng(0).permutation(sizes.index[sizes >= 25].to_numpy())[:40]
-    return _labelled(shuffled(rows[numbers.isin(chosen)]).groupby("site").head(60), recipe)
+    return _labelled(shuffled(rows[sites.isin(chosen)]).groupby("site").head(60), recipe)
