@@ -101,14 +101,15 @@ def scores(problem: Problem, episode: Episode, kinds: Mapping[str, Kind], hyperp
     (targets, known, queried), (whole,) = episode, problem.union.members
     outputs, like = targets.max() + 1 if targets.max() > 1 else 1, problem.union.root
     labels = signs_of(targets[known], np.ones(len(known)), outputs, like)
-    member = whole._replace(labelled=whole.labelled.take(torch.from_numpy(known)), labels=labels)
+    sites = whole.sites._replace(labelled=whole.sites.labelled[known])
+    member = whole._replace(labelled=whole.labelled.take(torch.from_numpy(known)), labels=labels, sites=sites)
     hierarchy = Hierarchy(
         problem.union._replace(members=[member]), kinds, hyperprior, [like.new_zeros(outputs, 1)]
     )
     posterior, (features,) = hierarchy.infer(), hierarchy.features
     design = features(whole.labelled.take(torch.from_numpy(queried)))
-    uncertainty = features.doubt[:, 0] * posterior.variance(0, design[::4]).mean(1)
-    return features.sharpness[:, 0] * (design @ posterior.mean(0).mT) / (1 + uncertainty).sqrt()
+    uncertainty = features.doubt[:, 0] * posterior.variance(0, design[None, ::4])[:, 0].mean(1)
+    return features.sharpness[:, 0] * (design @ posterior.mean(0)[:, 0].mT) / (1 + uncertainty).sqrt()
 
 
 def losses(scores: Tensor, episode: Episode) -> tuple[Tensor, Tensor]:

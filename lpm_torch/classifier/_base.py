@@ -15,6 +15,7 @@ from lpm_torch._checkpoint import CheckpointError
 from lpm_torch.classifier import _explain, _matches, _predict
 from lpm_torch.classifier._explain import score_slopes, variance_shares
 from lpm_torch.classifier._fitted import Fitted
+from lpm_torch.classifier._judges import JUDGES, Judge
 from lpm_torch.classifier._transfer import TransferReport, report_from_data, report_to_data
 from lpm_torch.nn._latent_summary import read_summary
 from lpm_torch.nn._model import LatentProbitModel
@@ -71,7 +72,7 @@ class TableEstimator(TransformerMixin, BaseEstimator):
             the score, which is the classifier's ``decision_function``. Beyond two classes without an order, the
             columns are ``(class, column)``.
         """
-        return _explain.contributions(self._state(), X, domain, allow_absent)
+        return _explain.contributions(self._covering(X, domain), X, domain, allow_absent)
 
     def suggest(self, X: Any, n: int = 5, domain: str | None = None, allow_absent: bool = False) -> Any:
         """Return the rows whose labels would teach the model most, as one batch without near-copies.
@@ -95,7 +96,7 @@ class TableEstimator(TransformerMixin, BaseEstimator):
         ndarray of shape (n,), or a dict of them for a dict
             Positions in ``X``, the best first.
         """
-        return _predict.suggest(self._state(), X, n, domain, allow_absent)
+        return _predict.suggest(self._covering(X, domain), X, n, domain, allow_absent)
 
     def transform(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
         """Return each row's latent coordinates.
@@ -115,7 +116,8 @@ class TableEstimator(TransformerMixin, BaseEstimator):
         -------
         ndarray of shape (n_rows, latent_dim), or a dict of them for a dict
         """
-        return _predict.apply(self._state(), self.model_.encode, X, domain, allow_absent)
+        fitted = self._covering(X, domain)
+        return _predict.apply(fitted, fitted.model.encode, X, domain, allow_absent)
 
     def impute(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> tuple[Any, Any]:
         """Fill the missing cells from the rest of each row.
@@ -137,7 +139,7 @@ class TableEstimator(TransformerMixin, BaseEstimator):
             0 for an observed cell. Otherwise the posterior standard deviation in the column's units (days
             for dates), or for a categorical or boolean cell a rough chance that it is wrong.
         """
-        return _predict.impute(self._state(), X, domain, allow_absent)
+        return _predict.impute(self._covering(X, domain), X, domain, allow_absent)
 
     def columns(self, domain: str | None = None) -> pd.DataFrame:
         """Return how each input column of a table was read.
@@ -296,6 +298,14 @@ class TableEstimator(TransformerMixin, BaseEstimator):
     def _state(self) -> Fitted:
         check_is_fitted(self)
         return self._fitted
+
+    def _covering(self, X: Any, domain: str | None) -> Fitted:
+        """The state for predicting ``X``, which may hold sites that the fit never saw."""
+        return _predict.covering(self._state(), X, domain)
+
+    def _judge(self) -> type[Judge]:
+        """How a cross-validation scores its kind of label."""
+        return JUDGES[self._state().outcome.name]
 
     def _keep_report(self, report: TransferReport) -> TransferReport:
         self._fitted.saved["transfer"] = report_to_data(report)

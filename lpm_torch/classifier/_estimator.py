@@ -11,13 +11,10 @@ from lpm_torch.classifier import _explain, _predict
 from lpm_torch.classifier._base import TableEstimator
 from lpm_torch.classifier._codes import as_grades
 from lpm_torch.classifier._fitted import Fitted
-from lpm_torch.classifier._judges import ClassJudge, GradeJudge
 from lpm_torch.classifier._refit import study_transfer
 from lpm_torch.classifier._transfer import TransferReport
 from lpm_torch.nn.outcomes._classes import Classes
 from lpm_torch.nn.outcomes._grades import Grades
-
-_JUDGES = {Classes.name: ClassJudge, Grades.name: GradeJudge}
 
 
 class LPMClassifier(ClassifierMixin, TableEstimator):
@@ -69,7 +66,8 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
     label_map : dict, optional
         ``{label: class}`` or ``{table: {label: class}}``, for tables that spell their labels differently.
     domain : str or int, optional
-        If ``X`` is one frame holding several tables, the column that names each row's table.
+        If ``X`` is one frame holding several tables, the column that names each row's table. In prediction, a name
+        that the fit never saw stands for a new site.
     random_state : int, RandomState or None, default=0
         The seed. No global random state is read or changed; None takes a fresh seed for each fit.
 
@@ -109,7 +107,7 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
     (269, 2)
     """
 
-    _OUTCOMES = tuple(_JUDGES)
+    _OUTCOMES = (Classes.name, Grades.name)
     _OTHERWISE = "amounts. Read it with LPMRegressor.load"
 
     def __init__(
@@ -233,7 +231,8 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
         -------
         ndarray of shape (n_rows, n_classes), or a dict of them for a dict
         """
-        return _predict.apply(self._state(), self.model_.predict_proba, X, domain, allow_absent)
+        fitted = self._covering(X, domain)
+        return _predict.apply(fitted, fitted.model.predict_proba, X, domain, allow_absent)
 
     def predict_log_proba(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
         """Return the log of :meth:`predict_proba`, which stays finite where that rounds to 0.
@@ -251,7 +250,7 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
         -------
         ndarray of shape (n_rows, n_classes), or a dict of them for a dict
         """
-        fitted = self._state()
+        fitted = self._covering(X, domain)
         return _predict.forecast(fitted, fitted.outcome.log_probabilities, X, domain, allow_absent)
 
     def predict_interval(
@@ -277,7 +276,7 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
         ndarray of shape (n_rows, n_classes, 2), or a dict of them for a dict
             The low and the high end.
         """
-        return _explain.intervals(self._state(), X, domain, allow_absent, level)
+        return _explain.intervals(self._covering(X, domain), X, domain, allow_absent, level)
 
     def decision_function(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
         """Return each row's probit score.
@@ -297,7 +296,8 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
             For two classes one score, which points to ``classes_[1]`` if positive. For more grades in an
             ``order`` also one, which rises with the grade.
         """
-        return _predict.apply(self._state(), self.model_, X, domain, allow_absent)
+        fitted = self._covering(X, domain)
+        return _predict.apply(fitted, fitted.model, X, domain, allow_absent)
 
     def predict(self, X: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
         """Return the most probable class of each row.
@@ -316,7 +316,7 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
         ndarray of shape (n_rows,), or a dict of them for a dict
             Values from ``classes_``.
         """
-        fitted = self._state()
+        fitted = self._covering(X, domain)
         codes = _predict.forecast(fitted, fitted.outcome.likeliest, X, domain, allow_absent)
         if isinstance(codes, dict):
             return {name: self.classes_[own] for name, own in codes.items()}
@@ -341,7 +341,7 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
         float
             Between 0 and 1.
         """
-        fitted = self._state()
+        fitted = self._covering(X, domain)
         codes, best, weights = _predict.scored_rows(
             fitted, X, y, sample_weight, domain, fitted.outcome.likeliest, partial(fitted.codes, lenient=True)
         )
@@ -376,9 +376,7 @@ class LPMClassifier(ClassifierMixin, TableEstimator):
         -------
         TransferReport
         """
-        fitted = self._state()
-        judge = _JUDGES[fitted.outcome.name]
-        return self._keep_report(study_transfer(fitted, judge, X, y, cv, callback, groups))
+        return self._keep_report(study_transfer(self._state(), self._judge(), X, y, cv, callback, groups))
 
     def _adopt(self, fitted: Fitted) -> Self:
         self.classes_ = np.array(fitted.model.classes)

@@ -23,8 +23,9 @@ from lpm_torch.data._labels import class_indices, own_label_map, split_labels
 from lpm_torch.data._tables import Stream, headers_of
 from lpm_torch.data._words import is_name, match
 from lpm_torch.data.schema._schema import Column, Schema
-from lpm_torch.nn._builder import build_model, from_data, options_of, resolve_options, to_data
+from lpm_torch.nn._builder import build_model, from_data, options_of, resolve_options, stacks_for, to_data
 from lpm_torch.nn._model import LatentProbitModel
+from lpm_torch.nn._new_site import with_new_site
 from lpm_torch.nn._parts import Parts
 from lpm_torch.nn.outcomes._base import Outcome
 from lpm_torch.nn.outcomes._choice import choose_outcome
@@ -60,7 +61,7 @@ class Fitted:
         params = resolve_options(params)
         chosen = choose_outcome(outcome, params)
         inputs = Inputs.read(X, y, params["domain"], partial(chosen.classify, label_map=params["label_map"]))
-        self = cls(build_model(inputs.tables, params, chosen))
+        self = cls(build_model(inputs.tables, stacks_for(inputs, params), params, chosen))
         if inputs.whole is not None:
             self.saved["headers"] = headers_of(inputs.whole)
         weights = {} if weights is None else inputs.per_row(weights, "sample_weight")
@@ -97,16 +98,45 @@ class Fitted:
             raise CheckpointError(f"{path} holds a model that was never fitted. Fit it, then save it again.")
         return cls(model)
 
+    def with_new_site(self) -> "Fitted":
+        """Return a copy that also has the domain ``NEW_SITE``."""
+        model = with_new_site(self.model)
+        if model is None:
+            raise ValueError(
+                "This model cannot predict a site that it has not seen. That takes tables with mostly the same "
+                "columns, tied to each other, and a fit with the default head by this release."
+            )
+        return Fitted(model)
+
+    def lead(self, domain: str) -> str:
+        """The first of the sites that were fitted as one table with this."""
+        return self.model.domains[Parts(self.model).factors.lead(self.model.domains.index(domain))]
+
+    def knows(self, domain: str) -> bool:
+        """Whether the name is that of a table, in any spelling."""
+        return domain in self.schemas or match(domain, self.schemas) is not None
+
+    def encode(self, inputs: Inputs) -> dict[str, Any]:
+        """Each table's rows as the model takes them. A stream is left to be read."""
+        rows: dict[str, Any] = {}
+        for stack in stacks_for(inputs, self.params):
+            first = self.schemas[stack.domains[0]]
+            parts = zip(stack.domains, stack.split(first.encode(stack.frame)), strict=True)
+            rows |= {domain: part for domain, part in parts if self.schemas[domain].encodes_like(first)}
+        for domain, table in inputs.tables.items():
+            if domain not in rows:
+                rows[domain] = (
+                    table.source if isinstance(table, Stream) else self.schemas[domain].encode(table)
+                )
+        return {domain: rows[domain] for domain in inputs.tables}
+
     def _train(
         self, inputs: Inputs, label_map: Any, callback: Any, weights: Mapping[str, Any], censored: Any
     ) -> None:
-        rows: dict[str, Any] = dict(inputs.tables)
-        labels: dict[str, Any] = dict(inputs.labels)
-        for domain, table in inputs.tables.items():
-            if isinstance(table, Stream):
-                rows[domain], labels[domain] = table.source, labels.get(domain, table.label_source)
-            else:
-                rows[domain] = self.schemas[domain].encode(table)
+        carried = {
+            domain: own.label_source for domain, own in inputs.tables.items() if isinstance(own, Stream)
+        }
+        rows, labels = self.encode(inputs), {**carried, **inputs.labels}
         flags = {} if censored is None else inputs.per_row(censored, "censored")
         _params.train(self.model, self.params, rows, labels, label_map, callback, weights, flags)
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
+from scipy.special import expit, logit
 from sklearn import config_context
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression, RidgeCV
@@ -19,13 +20,14 @@ from lpm_torch.data._auc import auc_by_row, share_below
 from lpm_torch.data._concordance import concordance_by_row
 from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._parts import Parts
-from lpm_torch.nn.outcomes._base import Outcome
+from lpm_torch.nn.outcomes._amounts import Amounts
+from lpm_torch.nn.outcomes._base import Forecast, Outcome
 from lpm_torch.nn.outcomes._classes import Classes
 from lpm_torch.nn.outcomes._grades import Grades
 
 _LOGISTIC_C = (1.0, 0.1)
 _RIDGE_PENALTIES = np.logspace(-1, 3, 9)
-_FEWEST_FOR_INTERVAL = 5  # labelled rows, or groups of them, outside the largest class
+_FEWEST_FOR_GAIN, _FEWEST_FOR_VALUE = 5, 2  # labelled rows, or groups of them, outside the largest class
 
 
 @dataclass
@@ -84,6 +86,28 @@ class Judge:
         """The same for a linear model of this table alone."""
         raise NotImplementedError
 
+    @staticmethod
+    def ranking(model: LatentProbitModel, forecast: Forecast, n_classes: int) -> np.ndarray:
+        """What a refit's forecast ranks rows by, in the shape of ``percentiles``."""
+        raise NotImplementedError
+
+    def with_interval(self, ranking: np.ndarray) -> tuple[float, float, float]:
+        """The measure of a :meth:`ranking` of the labelled rows, and the ends of its 95% interval. NaN if unknown."""
+        tested = np.ones(len(ranking), dtype=bool)
+        value, shares = self._by_row(ranking, tested)
+        if not 0 < value < 1:
+            return value, np.nan, np.nan
+        # On the scale of its log odds, where it is nearly normal even in a small site.
+        half = self._reach(shares, tested, _FEWEST_FOR_VALUE) / (value * (1 - value))
+        return value, float(expit(logit(value) - half)), float(expit(logit(value) + half))
+
+    def _reach(self, shares: np.ndarray, tested: np.ndarray, fewest: int) -> float:
+        """Half of the 95% interval, or NaN with too few labels."""
+        classes = self.classes[tested]
+        groups = np.arange(len(classes)) if self.study.groups is None else self.study.groups[tested]
+        enough = len(np.unique(groups[classes != np.bincount(classes).argmax()])) >= fewest
+        return self._half_width(shares, classes, groups) if enough else np.nan
+
     def _by_row(self, percentiles: np.ndarray, tested: np.ndarray) -> tuple[float, np.ndarray]:
         """The measure, and each row's share in its sampling error."""
         raise NotImplementedError
@@ -102,19 +126,16 @@ class Judge:
 
     def summarise(self, tested: np.ndarray) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
         """The figures of the report's row, and the curves."""
-        classes = self.classes[tested]
         found = {method: self._by_row(score[tested], tested) for method, score in self.percentiles.items()}
         best = max(
             (method for method in found if method not in ("joint", "alone")), key=lambda m: found[m][0]
         )
         methods = {"joint": "joint", "alone": "alone", self.rival: best}
         row: dict[str, Any] = {f"{self.measure}_{name}": found[method][0] for name, method in methods.items()}
-        groups = np.arange(len(classes)) if self.study.groups is None else self.study.groups[tested]
-        enough = len(np.unique(groups[classes != np.bincount(classes).argmax()])) >= _FEWEST_FOR_INTERVAL
         for rival in ("alone", self.rival):
             (ours, our_shares), (theirs, their_shares) = found["joint"], found[methods[rival]]
             gain, shares = ours - theirs, our_shares - their_shares
-            half = self._half_width(shares, classes, groups) if enough else np.nan
+            half = self._reach(shares, tested, _FEWEST_FOR_GAIN)
             name = f"gain_over_{rival}"
             row |= {name: gain, f"{name}_low": max(gain - half, -1.0), f"{name}_high": min(gain + half, 1.0)}
         return row, self._curves(methods, tested)
@@ -156,6 +177,12 @@ class ClassJudge(Judge):
 
     def record(self, method: str, hidden: np.ndarray, model: LatentProbitModel, domain: str) -> None:
         self._record(method, hidden, model.predict_proba(self.rows, domain).cpu().numpy(), model.classes)
+
+    @staticmethod
+    def ranking(model: LatentProbitModel, forecast: Forecast, n_classes: int) -> np.ndarray:
+        scores = np.zeros((len(forecast.scores), n_classes))
+        scores[:, np.array(model.classes)] = model.head.outcome.probabilities(forecast).cpu().numpy()
+        return scores
 
     def _record(self, method: Any, hidden: np.ndarray, predicted: np.ndarray, codes: Any) -> None:
         percentiles = self.percentiles.setdefault(method, np.zeros_like(self.probabilities))
@@ -211,13 +238,17 @@ class AmountJudge(Judge):
     def refit(fitted: Fitted, labels: Mapping[str, np.ndarray]) -> tuple[Outcome, Any, Any]:
         return fitted.outcome, None, None
 
+    @staticmethod
+    def ranking(model: LatentProbitModel, forecast: Forecast, n_classes: int) -> np.ndarray:
+        return (forecast.scores * forecast.spread)[:, 0].cpu().numpy()
+
     def _means(self, predicted: torch.Tensor) -> np.ndarray:
         return predicted.cpu().numpy()
 
     def record(self, method: str, hidden: np.ndarray, model: LatentProbitModel, domain: str) -> None:
         parts, count = Parts(model), len(hidden)
         forecast = parts.forecast(self.rows, domain)
-        self._record(method, hidden, (forecast.scores * forecast.spread)[:, 0].cpu().numpy())
+        self._record(method, hidden, self.ranking(model, forecast, 1))
         if method == "joint":
             self.means[hidden] = self._means(parts.outcome.predict(forecast))[:count][hidden]
             targets = parts.targets(self.study.labels[self.study.positions], domain, count)
@@ -269,3 +300,10 @@ class GradeJudge(AmountJudge):
 
     def _means(self, predicted: torch.Tensor) -> np.ndarray:
         return predicted.cpu().numpy() @ np.arange(1, predicted.shape[1] + 1)
+
+
+JUDGES: Mapping[str, type[Judge]] = {
+    Classes.name: ClassJudge,
+    Grades.name: GradeJudge,
+    Amounts.name: AmountJudge,
+}

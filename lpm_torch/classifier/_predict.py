@@ -1,5 +1,6 @@
 """Sending each row of a user's input to its table's part of the model, and the results back in order."""
 
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -7,14 +8,15 @@ import numpy as np
 import pandas as pd
 import torch
 
-from lpm_torch._checks import integer
+from lpm_torch._checks import integer, listing
 from lpm_torch.classifier._fitted import Fitted
-from lpm_torch.data._domains import holds_tables, split_by_domain
+from lpm_torch.data._domains import domain_name, holds_tables, split_by_domain
 from lpm_torch.data._frames import Header, is_row
 from lpm_torch.data._inputs import Inputs
 from lpm_torch.data._tables import RawTable, Stream, as_table, headers_of
-from lpm_torch.data._words import is_name, match, match_all
+from lpm_torch.data._words import describe_new_sites, is_name, match, match_all
 from lpm_torch.data.schema._schema import Schema
+from lpm_torch.nn._new_site import NEW_SITE
 from lpm_torch.nn._parts import Parts
 from lpm_torch.nn._suggestions import choose_rows
 from lpm_torch.nn.outcomes._base import Forecast
@@ -64,6 +66,33 @@ def read(fitted: Fitted, X: Any, domain: str | None) -> RawTable:
     return pd.DataFrame(table).set_axis(headers, axis=1) if lost else table
 
 
+def _site_names(fitted: Fitted, table: RawTable) -> Iterator[str]:
+    if (column := _domain_column(fitted, table)) is not None:
+        for chunk in table if isinstance(table, Stream) else [table]:
+            yield from map(domain_name, pd.DataFrame(chunk)[column].dropna().unique().tolist())
+
+
+def covering(fitted: Fitted, X: Any, domain: str | None) -> Fitted:
+    """The state, with a domain for new sites if the domain column of ``X`` names any. A warning then names them."""
+    if fitted.params["domain"] is None or domain is not None or is_several(fitted, X, domain):
+        return fitted
+    new = [
+        name for name in dict.fromkeys(_site_names(fitted, read(fitted, X, None))) if not fitted.knows(name)
+    ]
+    if not new:
+        return fitted
+    try:
+        grown = fitted.with_new_site()
+    except ValueError as error:
+        raise ValueError(
+            f"Unknown domain {new[0]!r}. The tables are {listing(fitted.schemas)}; add_domain adds another. {error}"
+        ) from None
+    warnings.warn(
+        f"{describe_new_sites(new, fitted.schemas)} add_domain learns a site from its own rows.", stacklevel=4
+    )
+    return grown
+
+
 def _parts(fitted: Fitted, table: RawTable, domain: str | None) -> Iterator[tuple[Schema, np.ndarray, Any]]:
     """Yield a schema, some rows that it describes, and before them their positions (empty: all rows)."""
     column, everything = _domain_column(fitted, table), np.empty(0, dtype=np.intp)
@@ -77,7 +106,7 @@ def _parts(fitted: Fitted, table: RawTable, domain: str | None) -> Iterator[tupl
         yield fitted.schema(domain), everything, table
     elif domain is None and len(table):
         for name, (positions, frame) in split_by_domain(table, column).items():
-            yield fitted.schema(name), positions, frame
+            yield fitted.schema(name if fitted.knows(name) else NEW_SITE), positions, frame
     else:
         schema = fitted.schema(fitted.model.domains[0] if domain is None else domain)
         yield schema, everything, pd.DataFrame(table).drop(columns=column)

@@ -11,7 +11,6 @@ from sklearn.metrics import r2_score
 from lpm_torch.classifier import _explain, _predict
 from lpm_torch.classifier._base import TableEstimator
 from lpm_torch.classifier._fitted import Fitted
-from lpm_torch.classifier._judges import AmountJudge
 from lpm_torch.classifier._refit import study_transfer
 from lpm_torch.classifier._transfer import TransferReport
 from lpm_torch.nn.outcomes._amounts import Amounts
@@ -63,7 +62,8 @@ class LPMRegressor(RegressorMixin, TableEstimator):
     label_map : dict, optional
         ``{label: amount}`` or ``{table: {label: amount}}``, for labels such as ``"<5"``. None unlabels a row.
     domain : str or int, optional
-        If ``X`` is one frame holding several tables, the column that names each row's table.
+        If ``X`` is one frame holding several tables, the column that names each row's table. In prediction, a name
+        that the fit never saw stands for a new site.
     random_state : int, RandomState or None, default=0
         The seed. No global random state is read or changed; None takes a fresh seed for each fit.
 
@@ -231,7 +231,8 @@ class LPMRegressor(RegressorMixin, TableEstimator):
         -------
         ndarray of shape (n_rows,), or a dict of them for a dict
         """
-        return _predict.forecast(self._state(), self._amounts().predict, X, domain, allow_absent)
+        fitted = self._covering(X, domain)
+        return _predict.forecast(fitted, _amounts(fitted).predict, X, domain, allow_absent)
 
     def predict_interval(
         self, X: Any, domain: str | None = None, allow_absent: bool = False, level: float = 0.9
@@ -254,8 +255,9 @@ class LPMRegressor(RegressorMixin, TableEstimator):
         ndarray of shape (n_rows, 2), or a dict of them for a dict
             The low and the high end. An end beyond the labels of the fit is an extrapolation.
         """
-        ends = partial(self._amounts().interval, level=_explain.check_level(level))
-        return _predict.forecast(self._state(), ends, X, domain, allow_absent)
+        fitted = self._covering(X, domain)
+        ends = partial(_amounts(fitted).interval, level=_explain.check_level(level))
+        return _predict.forecast(fitted, ends, X, domain, allow_absent)
 
     def predict_cdf(self, X: Any, at: Any, domain: str | None = None, allow_absent: bool = False) -> Any:
         """Return the probability that each row's outcome is at most each of some amounts.
@@ -277,8 +279,9 @@ class LPMRegressor(RegressorMixin, TableEstimator):
         -------
         ndarray of shape (n_rows, n_amounts), or a dict of them for a dict
         """
-        shares = partial(self._amounts().cdf, amounts=_as_amounts(at))
-        return _predict.forecast(self._state(), shares, X, domain, allow_absent)
+        fitted = self._covering(X, domain)
+        shares = partial(_amounts(fitted).cdf, amounts=_as_amounts(at))
+        return _predict.forecast(fitted, shares, X, domain, allow_absent)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, *, domain: str | None = None) -> float:
         """Return R² over all labelled rows. It does not suit censored times: see :meth:`transfer_report`.
@@ -299,7 +302,7 @@ class LPMRegressor(RegressorMixin, TableEstimator):
         float
             1 for exact predictions, and 0 for ones as good as the mean.
         """
-        fitted = self._state()
+        fitted = self._covering(X, domain)
         amounts, means, weights = _predict.scored_rows(
             fitted, X, y, sample_weight, domain, fitted.outcome.predict, fitted.amounts
         )
@@ -336,11 +339,12 @@ class LPMRegressor(RegressorMixin, TableEstimator):
         TransferReport
         """
         return self._keep_report(
-            study_transfer(self._state(), AmountJudge, X, y, cv, callback, groups, censored)
+            study_transfer(self._state(), self._judge(), X, y, cv, callback, groups, censored)
         )
 
-    def _amounts(self) -> Amounts:
-        return cast(Amounts, self._state().outcome)
+
+def _amounts(fitted: Fitted) -> Amounts:
+    return cast(Amounts, fitted.outcome)
 
 
 def _as_amounts(at: Any) -> np.ndarray:

@@ -23,6 +23,7 @@ def half_width(shares: np.ndarray, classes: np.ndarray, groups: np.ndarray | Non
         mixed = (classes != classes[first][group]).any()  # then the draws cannot be told apart by class
         shares, classes = np.bincount(group, shares), np.zeros(len(first)) if mixed else classes[first]
     strata = [shares[classes == code] for code in np.unique(classes)]
+    strata = [stratum for stratum in strata if len(stratum) > 1]  # one draw shows no variance
     variances = np.array([len(stratum) * stratum.var(ddof=1) for stratum in strata])
     if variances.sum() < 1e-24:
         return 0.0

@@ -32,8 +32,13 @@ def measure_and_rival(report: "TransferReport") -> tuple[str, str]:
 
 
 def measure_title(report: "TransferReport") -> str:
-    """The measure as it stands in a heading."""
-    return measure_and_rival(report)[0].capitalize().replace("Auc", "AUC")
+    """The report's measure as it stands in a heading."""
+    return titled(measure_and_rival(report)[0])
+
+
+def titled(measure: str) -> str:
+    """A measure's name as it stands in a heading."""
+    return measure.capitalize().replace("Auc", "AUC")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -24,6 +24,9 @@ def run(arguments: Namespace) -> None:
     """Read the files, fit, cross-validate, save, and say what was done."""
     if arguments.cv == 1:
         raise ValueError("--cv takes 2 or more folds, or 0 for no cross-validation.")
+    if arguments.cv_by_site and (not arguments.cv or arguments.no_tie):
+        other = "--no-tie" if arguments.cv else "--cv 0"
+        raise ValueError(f"--cv-by-site cannot be done with {other}. Leave one of them out.")
     for flag, penalty in (("--transform-l1", arguments.transform_l1), ("--head-l1", arguments.head_l1)):
         if not 0 <= (penalty or 0) < float("inf"):
             raise ValueError(f"{flag} takes a number from 0, not {penalty}.")
@@ -39,6 +42,10 @@ def run(arguments: Namespace) -> None:
         say(f"Reading {count(len({source.path for source in sources}), 'file')}", sys.stderr)
     amounts = arguments.amount or bool(arguments.event)
     tables, order = read_training_tables(sources, amounts, arguments.order)
+    if arguments.cv_by_site and len(tables) < 2:
+        raise ValueError(
+            "--cv-by-site needs several sites. Give --site COLUMN, or a file or a sheet for each."
+        )
     ties = tie_settings(tables, arguments)
     X = {table.source.name: table.frame() for table in tables}
     y = {table.source.name: table.labels for table in tables if table.labels is not None}
@@ -70,7 +77,7 @@ def run(arguments: Namespace) -> None:
             f"the fit had not converged after {count(clf.n_iter_, 'iteration')}. Raise --max-iter.",
             stacklevel=1,
         )
-    groups, grouped_by = find_groups(tables) if arguments.cv else (None, [])
+    groups, grouped_by = find_groups(tables) if arguments.cv and not arguments.cv_by_site else (None, [])
     if arguments.cv:
         with progress("Cross-validating", "fits", arguments.quiet) as bar:
 
@@ -78,7 +85,15 @@ def run(arguments: Namespace) -> None:
                 bar.total = state["total"]
                 bar.update()
 
-            clf.transfer_report(X, y, cv=arguments.cv, callback=advance, groups=groups, **flags)
+            if arguments.cv_by_site:
+                from lpm_torch.classifier._by_site import validate_by_site
+
+                fitted = clf._state()
+                fitted.saved["by site"] = validate_by_site(
+                    fitted, clf._judge(), X, y, arguments.cv, advance, **flags
+                )
+            else:
+                clf.transfer_report(X, y, cv=arguments.cv, callback=advance, groups=groups, **flags)
     clf.model_.metadata["cli"] = {table.source.name: table.record() for table in tables}
     clf.save(arguments.output)
     if not arguments.quiet:

@@ -27,8 +27,13 @@ class FittedTable:
 
     @cached_property
     def used(self) -> list[Column]:
-        """The columns that the model needs."""
+        """The columns that the model reads."""
         return list(self.columns.index[self.columns["kind"] != "ignored"])
+
+    @cached_property
+    def needed(self) -> list[Column]:
+        """Those of them that a file must have: all but the ones that were empty at this site."""
+        return list(self.columns.index[(self.columns["kind"] != "ignored") & (self.columns["missing"] != 1)])
 
     @property
     def layout(self) -> list[Column]:
@@ -100,7 +105,7 @@ def infer_table(fitted: list[FittedTable], table: TableFile, names: Sequence[str
     fitting = [one for one in named if anywhere <= set(located[one.name].values())]
     if not named:
         fitting = [one for one in fitted if present[one.name]]
-    complete = [one for one in fitting or named if len(present[one.name]) == len(one.used)]
+    complete = [one for one in fitting or named if set(one.needed) <= set(located[one.name])]
     candidates = complete or fitting or named
     if len(candidates) == 1 and fitting:
         return candidates[0]
@@ -134,15 +139,15 @@ def locate_columns(fitted: FittedTable, table: TableFile, allow_absent: bool) ->
                 f"{table.source}: several columns are named {show(column)}, and the fit had one. Rename those that "
                 "are not meant, in the file or with --names."
             )
-    absent = [column for column in fitted.used if column not in located]
+    absent = [column for column in fitted.needed if column not in located]
     known = set(located.values())
     others = [column for column in table.columns if column not in known]
-    if absent and (not allow_absent or len(absent) == len(fitted.used)):
+    if absent and (not allow_absent or len(absent) == len(fitted.needed)):
         remedy = "Add what is lacking, or give --allow-absent to treat it as missing."
         raise ValueError(
             f"{table.source} lacks {listing(absent)}, which table {show(fitted.name)} was fitted with"
             + (f", and has the unknown {listing(others, 4)}. " if others else ". ")
-            + (remedy if len(absent) < len(fitted.used) else "Check the file and --domain.")
+            + (remedy if len(absent) < len(fitted.needed) else "Check the file and --domain.")
         )
     return located
 

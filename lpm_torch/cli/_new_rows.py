@@ -16,7 +16,7 @@ from lpm_torch.cli.files._columns import ColumnReader, Notation
 from lpm_torch.cli.files._contents import Column
 from lpm_torch.cli.files._read import TableFile, empty_rows
 from lpm_torch.data._suspects import has_id_name
-from lpm_torch.data._words import fold, is_name, match
+from lpm_torch.data._words import describe_new_sites, fold, is_name, match
 
 # A fitted table's name, which rows of a block are like it, and their features.
 Part = tuple[str, np.ndarray, pd.DataFrame]
@@ -24,6 +24,8 @@ Part = tuple[str, np.ndarray, pd.DataFrame]
 
 class NewRows:
     """The rows of a file, each given to one of the ``candidates``: by its site, or all to the same.
+
+    Those of a site that is none of them go to ``new_site``, if there is one.
 
     Attributes
     ----------
@@ -38,10 +40,12 @@ class NewRows:
         source: Source,
         file: TableFile,
         candidates: list[FittedTable],
+        new_site: FittedTable | None,
         by_site: bool,
         allow_absent: bool,
     ) -> None:
         self.source, self.file, self._allow_absent = source, file, allow_absent
+        self._new_site, self._known = new_site, [table.name for table in candidates]
         self._given = source.notations(file)
         for name in source.missing_codes(file)[2]:
             warnings.warn(no_column(file, "missing", name), stacklevel=1)
@@ -49,8 +53,7 @@ class NewRows:
         self._features: dict[str, _Features] = {}
         self._of_site: dict[str, FittedTable] = {}
         if self._site is None:
-            name = source.sheet or source.one("sheet") or ""
-            candidates = [infer_table(candidates, file, [source.name, name])]
+            candidates = [self._table_of_file(candidates)]
             self._reader(candidates[0])
         self.tables = candidates
         self.ids = self._find_ids()
@@ -72,11 +75,25 @@ class NewRows:
 
     def labelled(self, domain: str, cells: pd.DataFrame) -> np.ndarray:
         """Which of some rows of a fitted table have a label in the column that the fit took labels from."""
-        table = next(table for table in self.tables if table.name == domain)
+        table = self._features[domain].table
         column = table.locate(self.file).get(table.record.get("label", ""))
         if column is None:
             return np.zeros(len(cells), dtype=bool)
         return ColumnReader(self.file, column, self._given[column]).words(cells[column]).notna().to_numpy()
+
+    def warn_of_new_sites(self) -> None:
+        """Name those that have been read."""
+        if new := [site for site, table in self._of_site.items() if table is self._new_site]:
+            warnings.warn(f"{self.file.source}: {describe_new_sites(new, self._known)}", stacklevel=1)
+
+    def _table_of_file(self, candidates: list[FittedTable]) -> FittedTable:
+        names = [self.source.name, self.source.sheet or self.source.one("sheet") or ""]
+        try:
+            return infer_table(candidates, self.file, names)
+        except ValueError:
+            if self._new_site is None:
+                raise
+        return self._of_site.setdefault(names[1] or names[0], self._new_site)
 
     def _parts(self, cells: pd.DataFrame) -> Iterator[Part]:
         if self._site is None:
@@ -106,11 +123,13 @@ class NewRows:
                 one for one in self.tables if fold(word(one.record.get("site") or one.name)) == fold(site)
             ]
             alike = alike or [one for one in self.tables if site in one.record.get("site_codes", ())]
+            if not alike and self._new_site is not None:
+                return self._of_site.setdefault(site, self._new_site)
             if not alike:
                 raise ValueError(
                     f"{self.file.source}: {self.file.where(line, self._site or '')}: {show(site)} is not one of the "
-                    f"model's tables ({listing([one.name for one in self.tables])}). Correct it, fit again with that "
-                    "site, or give --domain to treat all the rows as one table's."
+                    f"model's tables ({listing([one.name for one in self.tables])}). Correct it, give "
+                    "--allow-new-sites if it is a new site, or give --domain to treat all the rows as one table's."
                 )
             names = [site, f"{self.source.name}/{site}"]
             self._of_site[site] = infer_table(alike, self.file, names)
@@ -157,7 +176,7 @@ class _Features:
         located: Mapping[Column, Column],
         given: Mapping[Column, Notation],
     ) -> None:
-        self.file = file
+        self.table, self.file = table, file
         self._kinds = dict(table.columns["kind"].mask(table.columns["as_text"], "text").items())
         self._categories = dict(table.columns["categories"].items())
         self._named = any(is_name(column) for column in table.used if column in located)

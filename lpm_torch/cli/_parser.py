@@ -153,6 +153,11 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
         metavar="FOLDS",
         help="cross-validation folds, 0 for none (default: 5)",
     )
+    model.add_argument(
+        "--cv-by-site",
+        action="store_true",
+        help="each fold leaves whole sites out, and predicts them as new ones",
+    )
     model.add_argument("--seed", type=_whole(0), default=0, metavar="N", help="the random seed (default: 0)")
 
 
@@ -173,6 +178,11 @@ def _add_rows(predict: argparse.ArgumentParser) -> None:
     )
     predict.add_argument(
         "--allow-absent", action="store_true", help="treat fitted columns that the file lacks as missing"
+    )
+    predict.add_argument(
+        "--allow-new-sites",
+        action="store_true",
+        help="predict a site that the fit never saw from what the sites share",
     )
     predict.add_argument(
         "--id",

@@ -64,19 +64,31 @@ def open_rows(arguments: Namespace, stack: ExitStack) -> tuple["Fitted", list[Ne
         raise ValueError("--domain and --site both say which table the rows are like. Give one of them.")
     if arguments.output is not None:
         check_output(arguments.output, [arguments.model, *paths])
+    if arguments.domain is not None and arguments.allow_new_sites:
+        raise ValueError("--domain makes all rows those of a known table. Leave out it or --allow-new-sites.")
     model = load_fitted(arguments.model)
+    known = list(model.schemas)
+    model = model.with_new_site() if arguments.allow_new_sites else model
     described = {
         name: own.describe().assign(as_text=[bool(column.notation) for column in own.columns])
         for name, own in model.schemas.items()
     }
     tables = fitted_tables(described, model.model.metadata)
+    new_site = None
+    if len(tables) > len(known):  # its rows are read as those of the site that it is modelled on
+        new_site = tables.pop()
+        new_site.record = tables[known.index(model.lead(new_site.name))].record
     if arguments.domain is not None:
         tables = [named_table(tables, readable(arguments.domain))]
-    return model, _open(sources, tables, arguments, stack)
+    return model, _open(sources, tables, new_site, arguments, stack)
 
 
 def _open(
-    sources: list[Source], tables: list[FittedTable], arguments: Namespace, stack: ExitStack
+    sources: list[Source],
+    tables: list[FittedTable],
+    new_site: FittedTable | None,
+    arguments: Namespace,
+    stack: ExitStack,
 ) -> list[NewRows]:
     """The file, or each of its sheets."""
     first, book = sources[0], None
@@ -94,7 +106,10 @@ def _open(
         file = stack.enter_context(source.open(columns, words, headings, timeless, book=book))
         file.warn()
         stack.callback(file.warn)
-        inputs.append(NewRows(source, file, tables, arguments.domain is None, arguments.allow_absent))
+        inputs.append(
+            NewRows(source, file, tables, new_site, arguments.domain is None, arguments.allow_absent)
+        )
+        stack.callback(inputs[-1].warn_of_new_sites)
     return inputs
 
 

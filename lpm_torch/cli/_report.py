@@ -6,7 +6,7 @@ import math
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from html import escape
 from pathlib import Path
@@ -81,10 +81,12 @@ def _body(clf: "TableEstimator", name: str) -> Iterator[str]:
         steps = count(clf.n_iter_, "iteration")
         yield f'<p class="warning">The fit had not converged after {steps}.</p>'
     yield "<h2>How well it predicts</h2>"
-    if report is None:
+    if "by site" in clf._state().saved:
+        yield from _by_site(clf._state().saved["by site"])
+    elif report is None:
         yield "<p>This model was not cross-validated. <code>lpm fit</code> does that unless given "
         yield "<code>--cv 0</code>. In Python, call <code>transfer_report</code> before saving.</p>"
-    else:
+    if report is not None:
         yield (
             f"<p>{measure_title(report)} (%) over the labelled rows, by {report.cv}-fold cross-validation: "
             "50 is chance and 100 is perfect. A table was helped if the interval of "
@@ -115,6 +117,19 @@ def _body(clf: "TableEstimator", name: str) -> Iterator[str]:
             yield from _section(clf, table)
             yield "</div></details>"
             bar.update()
+
+
+def _by_site(saved: Mapping[str, Any]) -> Iterator[str]:
+    from lpm_torch.classifier._by_site import site_results, with_ends
+    from lpm_torch.classifier._transfer import titled
+    from lpm_torch.plots._sites import site_forest
+
+    results, measure = site_results(saved), titled(saved["measure"])
+    yield (
+        f"<p>{measure} (%) at each site, by a fit that saw none of its rows, in {saved['folds']} folds of whole sites: "
+        f"50 is chance and 100 is perfect. All their labelled rows together give {with_ends(results)[-1]}.</p>"
+    )
+    yield _pictures([_picture(partial(site_forest, results, measure), (7.0, 1.3 + 0.22 * len(results)))])
 
 
 def _overview(clf: "TableEstimator", tables: Sequence[FittedTable]) -> str:

@@ -52,10 +52,8 @@ def _varies_within(values: pd.Series, sites: pd.Series) -> bool:
 
 
 def _site(item: TrainingTable, site: str, lines: pd.Index) -> TrainingTable:
-    """One site's rows, with the columns that it has."""
-    columns = {column: values.loc[lines] for column, values in item.features.items()}
-    features = {column: values for column, values in columns.items() if values.count()}
-    if not features:
+    features = {column: values.loc[lines] for column, values in item.features.items()}
+    if not any(values.count() for values in features.values()):
         raise ValueError(
             f"{item.file.source}: the site {show(site)} has no value to learn from. Delete its rows."
         )
@@ -63,7 +61,6 @@ def _site(item: TrainingTable, site: str, lines: pd.Index) -> TrainingTable:
         item,
         source=item.source.part(site=site),
         lines=lines,
-        roles=item.roles | {column: "ignore" for column in columns if column not in features},
         features=features,
         ids={column: values.loc[lines] for column, values in item.ids.items()},
         written=None if item.written is None else item.written.loc[lines],

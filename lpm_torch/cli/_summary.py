@@ -2,8 +2,8 @@
 
 import textwrap
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 from lpm_torch._checks import listing
 from lpm_torch.cli._console import count
@@ -31,8 +31,19 @@ def summary(
     yield f"Model: {count(clf.model_.latent_dim, 'factor')}, {ending} after {count(clf.n_iter_, 'iteration')}"
     if clf.transfer_report_ is not None:
         yield f"\n{clf.transfer_report_}"
+    if "by site" in clf._state().saved:
+        yield from _by_site(clf._state().saved["by site"])
     if grouped_by:
         yield f"Rows with the same {' or '.join(map(repr, grouped_by))} were kept in one fold."
+
+
+def _by_site(saved: Mapping[str, Any]) -> Iterator[str]:
+    from lpm_torch.classifier._by_site import site_results, with_ends
+    from lpm_torch.classifier._transfer import titled
+
+    results, measure = site_results(saved), titled(saved["measure"])
+    yield f"\n{measure} (%) at sites that were left out, in {saved['folds']} folds, with 95% intervals"
+    yield results[["labelled"]].assign(**{measure: with_ends(results)}).rename_axis(None).to_string()
 
 
 def _matches(clf: "TableEstimator") -> Iterator[str]:
@@ -71,8 +82,9 @@ def _describe(clf: "TableEstimator", table: TrainingTable) -> Iterator[str]:
         facts["kept"] = f"{count(len(kept), 'column')}: {listing(kept, _MOST_KEPT)}" if kept else "no column"
     facts["id"] = listing(table.having("id"))
     facts["ignored"] = listing([*table.having("ignore"), *columns.index[columns["kind"] == "ignored"]])
-    gaps = sum(int(values.isna().sum()) for values in table.features.values())
-    facts["missing"] = f"{count(gaps, 'cell')} ({gaps / rows / len(table.features):.1%})" if gaps else ""
+    filled = [values for values in table.features.values() if values.count()]
+    gaps = sum(int(values.isna().sum()) for values in filled)
+    facts["missing"] = f"{count(gaps, 'cell')} ({gaps / rows / len(filled):.1%})" if gaps else ""
     yield from (_wrap(f"  {title:<13}{fact}", 15) for title, fact in facts.items() if fact)
 
 

@@ -53,7 +53,10 @@ def split_by_domain(table: RawTable, column: Header) -> dict[str, tuple[np.ndarr
     # The model would report an infinite cell by its position in the part, which the user cannot look up.
     for header, cells in frame.select_dtypes("floating").items():
         Cells.of(cells, f"Column {header!r} of X").numbers("numeric")
-    names = [domain_name(name) for name in names]
-    frame, spelled = frame.drop(columns=found), np.array(names, dtype=object)[codes]
-    positions = {name: np.flatnonzero(spelled == name) for name in sorted(set(names))}
-    return {name: (rows, frame.iloc[rows]) for name, rows in positions.items()}
+    spelled, numbers = np.unique(
+        np.array([domain_name(name) for name in names], dtype=object), return_inverse=True
+    )
+    order, ends = np.argsort(numbers[codes], kind="stable"), np.bincount(numbers[codes]).cumsum()
+    frame = frame.drop(columns=found).iloc[order]
+    spans = map(slice, [0, *ends[:-1]], ends)
+    return {name: (order[span], frame.iloc[span]) for name, span in zip(spelled, spans, strict=False)}

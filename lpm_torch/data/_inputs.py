@@ -1,7 +1,9 @@
 """The arguments of a fit, read once: the tables by name, their labels, and whatever else comes row by row."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +14,13 @@ from lpm_torch.data._domains import SINGLE_DOMAIN, by_domain, holds_tables, spli
 from lpm_torch.data._frames import Header, is_polars
 from lpm_torch.data._labels import as_vector, check_lengths
 from lpm_torch.data._sources import refuse_empty
-from lpm_torch.data._suspects import warn_of_suspects
+from lpm_torch.data._stacks import Stack, stack_alike
+from lpm_torch.data._suspects import warn_of_label_copies, warn_of_suspects
 from lpm_torch.data._tables import RawTable, Stream, as_table
 from lpm_torch.data._words import is_name, match
 
 Classify = Callable[[np.ndarray, str], np.ndarray]  # from a table's labels and its name
+_FEW_SITES = 4
 
 
 @dataclass
@@ -48,10 +52,34 @@ class Inputs:
         """
         inputs = cls._read(X, y, column, single, read_streams=not fitting)
         classes = {domain: classify(labels, domain) for domain, labels in inputs.labels.items()}
-        for domain, table in inputs.tables.items() if fitting else ():
-            if not isinstance(table, Stream | np.memmap):
-                warn_of_suspects(domain, table, classes.get(domain, np.zeros(0, dtype=int)))
+        if fitting:
+            inputs._warn_of_suspects(classify, classes)
         return inputs
+
+    @cached_property
+    def stacks(self) -> list[Stack]:
+        """The tables that have the same named columns, or are the sites of one table."""
+        frames = {domain: table for domain, table in self.tables.items() if isinstance(table, pd.DataFrame)}
+        return list(
+            stack_alike({d: own for d, own in frames.items() if self.positions or any(map(is_name, own))})
+        )
+
+    def _warn_of_suspects(self, classify: Classify, classes: Mapping[str, np.ndarray]) -> None:
+        """Of many sites, the largest few are looked at for ids, and all together for a copy of the label."""
+        tables = {d: own for d, own in self.tables.items() if not isinstance(own, Stream | np.memmap)}
+        for domains, frame, _ in self.stacks:
+            if len(domains) > _FEW_SITES:
+                labels = [self.labels.get(d, np.full(len(tables[d]), None)) for d in domains]
+                with suppress(
+                    ValueError
+                ):  # each site's labels are in order, and may be spelled in its own way
+                    warn_of_label_copies(
+                        domains[0], frame, classify(np.concatenate(labels, dtype=object), domains[0])
+                    )
+                for domain in sorted(domains, key=lambda domain: -len(tables[domain]))[_FEW_SITES // 2 :]:
+                    del tables[domain]
+        for domain, table in tables.items():
+            warn_of_suspects(domain, table, classes.get(domain, np.zeros(0, dtype=int)))
 
     @classmethod
     def _read(cls, X: Any, y: Any, column: Header | None, single: str, read_streams: bool) -> "Inputs":

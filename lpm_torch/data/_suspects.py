@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -58,23 +58,25 @@ def warn_of_suspects(domain: str, table: np.ndarray | pd.DataFrame, classes: np.
 
     ``classes`` holds each row's class as a number, and -1 for an unlabelled row.
     """
-    for header, kind in _suspects(table, classes):
-        finding, remedy = _FINDINGS[kind]
-        ColumnWarning(f"Column {header!r} {finding.format(domain)}", remedy, kind, domain, header).give()
+    for header, values in _columns(table, slice(_ID_ROWS)).items() if isinstance(table, pd.DataFrame) else ():
+        if _names_people(header, values):
+            _warn(domain, header, "recurring id")
+        elif values.dtype.kind in "fiu" and _looks_like_id(header, values):
+            _warn(domain, header, "id")
+    warn_of_label_copies(domain, table, classes)
 
 
-def _suspects(table: np.ndarray | pd.DataFrame, classes: np.ndarray) -> Iterator[tuple[Column, str]]:
-    if isinstance(table, pd.DataFrame):
-        for header, values in _columns(table, slice(_ID_ROWS)).items():
-            if _names_people(header, values):
-                yield header, "recurring id"
-            elif values.dtype.kind in "fiu" and _looks_like_id(header, values):
-                yield header, "id"
+def warn_of_label_copies(domain: str, table: np.ndarray | pd.DataFrame, classes: np.ndarray) -> None:
+    """The second part of :func:`warn_of_suspects`."""
     rows = _some_of_each_class(classes)
-    if len(rows) >= 10:
-        for header, values in _columns(table, rows).items():
-            if _gives_label_away(values, classes[rows], table.shape[1]):
-                yield header, "label"
+    for header, values in _columns(table, rows).items() if len(rows) >= 10 else ():
+        if _gives_label_away(values, classes[rows], table.shape[1]):
+            _warn(domain, header, "label")
+
+
+def _warn(domain: str, header: Column, kind: str) -> None:
+    finding, remedy = _FINDINGS[kind]
+    ColumnWarning(f"Column {header!r} {finding.format(domain)}", remedy, kind, domain, header).give()
 
 
 def _columns(table: np.ndarray | pd.DataFrame, rows: slice | np.ndarray) -> Mapping[Column, np.ndarray]:

@@ -5,7 +5,8 @@ import re
 import unicodedata
 import warnings
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
+from difflib import get_close_matches
 from typing import TypeVar
 
 Name = TypeVar("Name")
@@ -24,6 +25,8 @@ NO = frozenset(
 )
 _MALE, _FEMALE = frozenset({"male", "m", "man"}), frozenset({"female", "f", "woman", "w"})
 FEW_CATEGORIES = 12  # the most steps that a scale is taken to have
+_MOST_NEW_SITES = 20  # that a warning names
+FEWEST_UNTICKED = 0.25  # the share of empty cells from which they are unticked boxes, and not just gaps
 
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x08\x0e-\x1f\x7f-\x9f\u200b\u200e\u200f\ufeff]")
 _NARROW = {code + 0xFEE0: code for code in range(0x21, 0x7F)}  # full-width forms of ASCII
@@ -178,3 +181,15 @@ def common_spellings(tables: Iterable[Iterable[str]]) -> dict[str, str]:
 def match(wanted: object, names: Iterable[Name]) -> Name | None:
     """The name spelled like ``wanted``, else the only one that differs from it by case or spacing."""
     return match_all([wanted], names).get(wanted)
+
+
+def describe_new_sites(new: Sequence[str], known: Iterable[str]) -> str:
+    """The start of the warning about sites that a fit never saw, with the known name that is nearest to each."""
+    folded = {fold(name): name for name in known}
+    nearest = ((name, get_close_matches(fold(name), folded, 1, 0.0)) for name in new[:_MOST_NEW_SITES])
+    named = ", ".join(f"{name!r} (nearest known: {folded[near[0]]!r})" for name, near in nearest)
+    rest = f" and {len(new) - _MOST_NEW_SITES:,} more" if len(new) > _MOST_NEW_SITES else ""
+    return (
+        f"The fit never saw the site{'s' * (len(new) > 1)} {named}{rest}. Those rows are predicted from what the sites "
+        "share, with wider intervals. If a name is misspelled, correct it."
+    )

@@ -1,9 +1,10 @@
-"""Principal components of one table, or of several that share columns."""
+"""Principal components of one table or of several that share columns, and ridge regression."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
+import torch
 from torch import Tensor
 
 from lpm_torch._threads import serial_if_small
@@ -58,3 +59,13 @@ def principal_axes(rows: Tensor, count: int, floor: float = 1e-10) -> tuple[Tens
     with serial_if_small(*root.shape):
         values, vectors = principal_components([root], [np.arange(width)], width, count)
     return rows.new_tensor(values[values > floor]), rows.new_tensor(vectors[:, values > floor])
+
+
+def ridge(design: Tensor, residuals: Tensor, penalty: float) -> Tensor:
+    """``(T, D)``: the coefficients of a ridge regression, by the smaller of its two systems."""
+    wide = design.shape[1] > len(design)
+    gram = design @ design.mT if wide else design.mT @ design
+    gram.diagonal().add_(penalty)
+    if wide:
+        return torch.linalg.solve(gram, residuals).mT @ design
+    return torch.linalg.solve(gram, design.mT @ residuals).mT

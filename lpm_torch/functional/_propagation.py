@@ -1,8 +1,8 @@
-"""Expectation propagation for a linear model whose weights are partly shared between blocks of rows.
+"""Expectation propagation for a linear model whose weights are partly shared between tables.
 
-Block m has the weights θ = mean + loading · w + v, with w ~ N(0, I) common to all blocks and v ~ N(0, variance)
-its own: equation (H2) of docs/head.md. Tensors lead with T independent outputs. With n rows and P features, a
-block costs n · P · min(n, P), so the time is linear in the larger of the two, and in the number of blocks.
+Each table has the weights θ = mean + loading · w + v, with w ~ N(0, I) common to all and v ~ N(0, variance) its
+own: equation (H2) of docs/head.md. Tensors lead with T independent outputs. With n rows and P features, a table
+costs n · P · min(n, P), so the time is linear in the larger of the two, and in the number of tables.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ class Likelihood(Protocol):
 
     @property
     def parameters(self) -> Tensor:
-        """``(T, k)``: what the likelihood itself has learned."""
+        """``(S, k)``: what the likelihood itself has learned of each table."""
 
     def typical_score(self) -> Tensor:
         """``(T, 1)``: the score that suits the labels if no feature does."""
@@ -34,19 +34,19 @@ class Likelihood(Protocol):
 
 
 class Block(NamedTuple):
-    """The labelled rows of one table, and the prior of its P weights, of which q are partly shared."""
+    """The labelled rows of S tables with the same P features, and the prior of their weights, q of them shared."""
 
-    design: Tensor  # (n, P)
-    likelihood: Likelihood
-    mean: Tensor  # (T, P)
-    variance: Tensor  # (T, P)
-    loading: Tensor  # (T, q)
+    design: Tensor  # (S, n, P)
+    likelihood: Likelihood  # of the S · n rows; one that only fills a table up to n has the weight 0
+    mean: Tensor  # (T, S, P)
+    variance: Tensor  # (T, S, P)
+    loading: Tensor  # (T, S, q)
     positions: Tensor  # (q,) among the P
     shared: Tensor  # (q,) the entry of w that each loads on
 
 
 class Sites(NamedTuple):
-    """A normal factor exp(shift · f − precision · f² / 2) in place of each label's likelihood, ``(T, n)``."""
+    """A normal factor exp(shift · f − precision · f² / 2) in place of each label's likelihood, ``(T, S · n)``."""
 
     precision: Tensor
     shift: Tensor
@@ -71,9 +71,15 @@ class Sites(NamedTuple):
 
     def observe(self, block: Block) -> "Whitened":
         """The sites as observations of a block's own weights."""
-        scale = self.precision.sqrt()
-        values = self.shift / scale - scale * (block.mean @ block.design.mT)
-        return Whitened.of(scale.unsqueeze(2) * block.design, values.unsqueeze(2), block.variance)
+        scale = self.precision.sqrt().expand_as(self.shift)
+        values = self.shift / scale - scale * scores(block.mean, block.design).flatten(1)
+        shape = len(scale), *block.design.shape[:2], 1
+        return Whitened.of(scale.reshape(shape) * block.design, values.reshape(shape), block.variance)
+
+
+def scores(weights: Tensor, design: Tensor) -> Tensor:
+    """``(T, S, n)``: each table's rows ``(S, n, P)`` times its weights ``(T, S, P)``."""
+    return (weights.transpose(0, 1) @ design.mT).transpose(0, 1)
 
 
 def _solve(root: Tensor, columns: Tensor) -> Tensor:
@@ -83,21 +89,21 @@ def _solve(root: Tensor, columns: Tensor) -> Tensor:
 class Whitened(NamedTuple):
     """Observations ``values = design @ weights + N(0, I)``, transformed to be N(0, I) under the weights' prior."""
 
-    root: Tensor  # (T, r, r) of their covariance before
-    design: Tensor  # (T, r, P)
-    values: Tensor  # (T, r, 1)
+    root: Tensor  # (..., r, r) of their covariance before
+    design: Tensor  # (..., r, P)
+    values: Tensor  # (..., r, 1)
 
     @classmethod
     def of(cls, design: Tensor, values: Tensor, variance: Tensor) -> "Whitened":
-        """For weights of mean 0 and ``variance`` ``(T, P)``. More than P observations are first reduced to P."""
-        if design.shape[1] > design.shape[2]:
+        """For weights of mean 0 and ``variance`` ``(..., P)``. More than P observations are first reduced to P."""
+        if design.shape[-2] > design.shape[-1]:
             gram = design.mT @ design
-            diagonal = gram.diagonal(dim1=1, dim2=2).detach()
-            jitter = _JITTER * (1 + diagonal.sum(1, keepdim=True))
+            diagonal = gram.diagonal(dim1=-2, dim2=-1).detach()
+            jitter = _JITTER * (1 + diagonal.sum(-1, keepdim=True))
             factor = torch.linalg.cholesky(gram + jitter.expand_as(diagonal).diag_embed())
             design, values = factor.mT, _solve(factor, design.mT @ values)
-        identity = torch.eye(design.shape[1], dtype=design.dtype, device=design.device)
-        root = torch.linalg.cholesky(torch.baddbmm(identity, design * variance.unsqueeze(1), design.mT))
+        identity = torch.eye(design.shape[-2], dtype=design.dtype, device=design.device)
+        root = torch.linalg.cholesky(identity + (design * variance.unsqueeze(-2)) @ design.mT)
         return cls(root, _solve(root, design), _solve(root, values))
 
     def correction(self, predicted: Tensor, generator: torch.Generator) -> Tensor:
@@ -112,70 +118,80 @@ def _normal(like: Tensor, shape: Sequence[int], generator: torch.Generator) -> T
 
 
 class Posterior:
-    """The normal law of all weights given the sites. Each block's own weights are integrated out first, (H6)."""
+    """The normal law of all weights given the sites. Each table's own weights are integrated out first, (H6)."""
 
     def __init__(self, blocks: Sequence[Block], sites: Sequence[Sites]) -> None:
         self.blocks, self.own = blocks, list(map(Sites.observe, sites, blocks))
-        self.links = [  # (T, r, q): each block's whitened observations as a design for its part of w
-            own.design[..., block.positions] * block.loading.unsqueeze(1)
+        self.links = [  # (T, S, r, q): each table's whitened observations as a design for its part of w
+            own.design[..., block.positions] * block.loading.unsqueeze(2)
             for block, own in zip(blocks, self.own, strict=True)
         ]
         self.size = max((1 + int(block.shared.max()) for block in blocks if len(block.shared)), default=0)
-        design = torch.cat([self._spread(link, m) for m, link in enumerate(self.links)], 1)
-        values = torch.cat([own.values for own in self.own], 1)
+        design = torch.cat([self._among_all(link, m) for m, link in enumerate(self.links)], 1)
+        values = torch.cat([own.values.flatten(1, 2) for own in self.own], 1)
         self.common = Whitened.of(design, values, design.new_ones(len(design), self.size))
         self.shared_mean = self.common.design.mT @ self.common.values  # (T, size, 1)
 
-    def _spread(self, part: Tensor, m: int) -> Tensor:
-        """Block m's columns ``(T, r, q)`` among all those of w."""
+    def _among_all(self, part: Tensor, m: int) -> Tensor:
+        """``(T, S · r, size)``: block m's columns ``(T, S, r, q)`` among all those of w."""
+        part = part.flatten(1, 2)
         return part.new_zeros(*part.shape[:2], self.size).index_copy(2, self.blocks[m].shared, part)
 
+    def _observed(self, slopes: Tensor, m: int) -> Tensor:
+        """The whitened design of w times ``slopes`` ``(T, S, q, n)`` on block m's part of it."""
+        return torch.einsum("trq,tsqn->tsrn", self.common.design[..., self.blocks[m].shared], slopes)
+
     def _quality(self, m: int) -> Tensor:
-        """``(T, P)``: the posterior mean of v, over its prior variance."""
-        surprise = self.own[m].values - self.links[m] @ self.shared_mean[:, self.blocks[m].shared]
-        return (surprise.mT @ self.own[m].design).squeeze(1)
+        """``(T, S, P)``: the posterior mean of v, over its prior variance."""
+        surprise = self.own[m].values - self.links[m] @ self.shared_mean[:, None, self.blocks[m].shared]
+        return (surprise.mT @ self.own[m].design).squeeze(2)
 
     def mean(self, m: int) -> Tensor:
-        """``(T, P)``: the mean of block m's weights."""
+        """``(T, S, P)``: the mean of block m's weights."""
         block = self.blocks[m]
-        from_shared = block.loading * self.shared_mean[:, block.shared, 0]
-        return (block.mean + block.variance * self._quality(m)).index_add(1, block.positions, from_shared)
+        from_shared = block.loading * self.shared_mean[:, None, block.shared, 0]
+        return (block.mean + block.variance * self._quality(m)).index_add(2, block.positions, from_shared)
 
     def conditional_prior(self, m: int, absent: Sequence[int]) -> Tensor:
-        """``(3, T, P)``: block m's prior mean, own variance and loading, if the blocks ``absent`` are left out.
+        """``(3, T, S, P)``: block m's prior mean, own variance and loading, if the blocks ``absent`` are left out.
 
         The mean takes over their pull on w, so the posterior mean stays where it is.
         """
         block, pull = self.blocks[m], torch.zeros_like(self.shared_mean[..., 0])
         for other in absent:
             own = self.blocks[other]
-            pull.index_add_(1, own.shared, own.loading * self._quality(other)[:, own.positions])
-        loading = torch.zeros_like(block.mean).index_copy(1, block.positions, block.loading)
-        mean = block.mean.index_add(1, block.positions, block.loading * pull[:, block.shared])
+            pull.index_add_(1, own.shared, (own.loading * self._quality(other)[..., own.positions]).sum(1))
+        loading = torch.zeros_like(block.mean).index_copy(2, block.positions, block.loading)
+        mean = block.mean.index_add(2, block.positions, block.loading * pull[:, None, block.shared])
         return torch.stack([mean, block.variance, loading])
 
     def variance(self, m: int, design: Tensor) -> Tensor:
-        """``(T, n)``: the variance of the scores of any rows ``(n, P)`` of block m."""
+        """``(T, S, n)``: the variance of the scores of any rows ``(S, n, P)`` of block m, or ``(1, n, P)`` of all."""
         block = self.blocks[m]
-        explained = (self.own[m].design * block.variance.unsqueeze(1)) @ design.mT
-        variance = block.variance @ design.square().mT - explained.square().sum(1)
+        explained = (self.own[m].design * block.variance.unsqueeze(2)) @ design.mT
+        variance = scores(block.variance, design.square()) - explained.square().sum(2)
         if len(block.shared):
-            slopes = block.loading.unsqueeze(2) * design.mT[block.positions] - self.links[m].mT @ explained
-            explained = self.common.design[..., block.shared] @ slopes
-            variance = variance + slopes.square().sum(1) - explained.square().sum(1)
+            slopes = block.loading.unsqueeze(3) * design.mT[:, block.positions] - self.links[m].mT @ explained
+            variance = variance + slopes.square().sum(2) - self._observed(slopes, m).square().sum(2)
         return variance.clamp(min=0)
 
+    def unlabelled_variance(self, m: int, design: Tensor) -> Tensor:
+        """The same for one more table like each of block m's, which has no labels."""
+        block = self.blocks[m]
+        slopes = block.loading.unsqueeze(3) * design.mT[:, block.positions]
+        shared = slopes.square().sum(2) - self._observed(slopes, m).square().sum(2)
+        return scores(block.variance, design.square()) + shared.clamp(min=0)
+
     def own_evidence(self, m: int) -> Tensor:
-        """``(2, T, P)``: each v's squared mean over its prior variance, and how far the labels determine it.
+        """``(2, T, S, P)``: each v's squared mean over its prior variance, and how far the labels determine it.
 
         The slope of the log evidence in the log of that variance is half the first less the second.
         """
-        block, design = self.blocks[m], self.own[m].design
-        sparsity = design.square().sum(1)
+        block, design, link = self.blocks[m], self.own[m].design, self.links[m]
+        sparsity = design.square().sum(2)
         if len(block.shared):
-            cross = self.links[m].mT @ design
-            regained = self.common.design[..., block.shared] @ cross
-            sparsity = sparsity - cross.square().sum(1) + regained.square().sum(1)
+            known = self._observed(link.mT, m)
+            sparsity = sparsity - (design * ((link @ link.mT - known.mT @ known) @ design)).sum(2)
         return block.variance * torch.stack([self._quality(m).square(), sparsity])
 
     def shared_evidence(self) -> Tensor:
@@ -183,22 +199,22 @@ class Posterior:
         return torch.stack([self.shared_mean.squeeze(2).square(), self.common.design.square().sum(1)])
 
     def agreement(self) -> Tensor:
-        """``(M, M)``: J, such that giving the blocks' loadings the signs a makes the log evidence aᵀJa / 2 + c."""
-        parts = zip(self.own, self.links, strict=True)
-        pulls = torch.cat([self._spread(own.values.mT @ link, m) for m, (own, link) in enumerate(parts)], 1)
+        """``(M, M)``: J, such that giving the tables' loadings the signs a makes the log evidence aᵀJa / 2 + c."""
+        parts = enumerate(zip(self.own, self.links, strict=True))
+        pulls = torch.cat([self._among_all(own.values.mT @ link, m) for m, (own, link) in parts], 1)
         explained = pulls @ self.common.design.mT
         return (pulls @ pulls.mT - explained @ explained.mT).sum(0)
 
     def draws(self, count: int, generator: torch.Generator) -> list[Tensor]:
-        """``(T, P, count)`` for each block: joint draws of its weights, less their mean."""
+        """``(T, S, P, count)`` for each block: joint draws of its weights, less their mean."""
         shared = _normal(self.shared_mean, (len(self.shared_mean), self.size, count), generator)
         shared = shared - self.common.correction(self.common.design @ shared, generator)
         draws = []
         for block, own, link in zip(self.blocks, self.own, self.links, strict=True):
-            variance, part = block.variance.unsqueeze(2), shared[:, block.shared]
+            variance, part = block.variance.unsqueeze(3), shared[:, None, block.shared]
             prior = variance.sqrt() * _normal(variance, (*block.variance.shape, count), generator)
             weights = prior - variance * own.correction(own.design @ prior + link @ part, generator)
-            draws.append(weights.index_add(1, block.positions, block.loading.unsqueeze(2) * part))
+            draws.append(weights.index_add(2, block.positions, block.loading.unsqueeze(3) * part))
         return draws
 
 
@@ -227,8 +243,10 @@ def propagate(
             posterior = Posterior(blocks, sites)
             cavities = []
             for m, block in enumerate(blocks):
-                scores = posterior.mean(m) @ block.design.mT, posterior.variance(m, block.design)
-                cavities.append(sites[m].cavity(block.likelihood.weights, *scores))
+                mean, variance = scores(posterior.mean(m), block.design), posterior.variance(m, block.design)
+                cavities.append(
+                    sites[m].cavity(block.likelihood.weights, mean.flatten(1), variance.flatten(1))
+                )
             likelihoods = likelihoods if learn is None else learn(likelihoods, cavities)
             sites = [own.refitted(likelihoods[m], *cavities[m]) for m, own in enumerate(sites)]
         blocks = blocks if revise is None else revise(posterior)

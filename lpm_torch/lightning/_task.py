@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, Self
 
@@ -25,7 +25,7 @@ from lpm_torch.lightning._job import Job, ResumeState
 from lpm_torch.lightning._metrics import DomainMetrics
 from lpm_torch.lightning._modes import choose_run
 from lpm_torch.lightning._run import Run
-from lpm_torch.nn._builder import build_model, options_of, resolve_options
+from lpm_torch.nn._builder import build_model, options_of, resolve_options, stacks_for
 from lpm_torch.nn._migration import has_old_head
 from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._parts import Parts
@@ -141,12 +141,12 @@ class LitLPM(L.LightningModule):
         settings = Settings.of({**options, "lr": lr})
         max_iter = _checks.integer("max_iter", options["max_iter"], least=0)
         tables: dict[str, Any] = {} if backbones is None else output_widths(backbones, sources)
+        stacks: Sequence[Any] = ()
         if raw := {domain: x for domain, x in X.items() if domain not in tables}:
             classify = partial(chosen.classify, label_map=options["label_map"])
-            tables |= Inputs.read(
-                raw, {domain: y.get(domain) for domain in raw}, options["domain"], classify
-            ).tables
-        model = build_model({domain: tables[domain] for domain in X}, options, chosen)
+            inputs = Inputs.read(raw, {domain: y.get(domain) for domain in raw}, options["domain"], classify)
+            tables, stacks = tables | inputs.tables, stacks_for(inputs, options)
+        model = build_model({domain: tables[domain] for domain in X}, stacks, options, chosen)
         arguments = {**vars(settings), "backbones": backbones}
         task = cls(model, **{name: value for name, value in arguments.items() if value is not None})
         task._max_iter = max_iter

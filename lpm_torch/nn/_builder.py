@@ -1,7 +1,7 @@
 """From users' tables and options to an unfitted model, for the classifier and for Lightning alike."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from lpm_torch._checks import integer, listing
 from lpm_torch.data._domains import by_domain
+from lpm_torch.data._inputs import Inputs
+from lpm_torch.data._stacks import Stack
 from lpm_torch.data.schema._inference import learn_schemas
 from lpm_torch.data.schema._schema import Schema
 from lpm_torch.data.schema._sharing import check_tie
@@ -99,7 +101,14 @@ def from_data(value: Any) -> Any:
     return {key: from_data(item) for key, item in value["pairs"]} if isinstance(value, dict) else value
 
 
-def build_model(tables: Mapping[str, Any], options: Mapping[str, Any], outcome: Outcome) -> LatentProbitModel:
+def stacks_for(inputs: Inputs, options: Mapping[str, Any]) -> Sequence[Stack]:
+    """The tables that are read as one. The paper's head, and untied tables, read each by itself."""
+    return inputs.stacks if options["head"] in MATCHING and options["tie"] is not False else ()
+
+
+def build_model(
+    tables: Mapping[str, Any], stacks: Sequence[Stack], options: Mapping[str, Any], outcome: Outcome
+) -> LatentProbitModel:
     """An unfitted float64 model of tables as ``Inputs.read`` gives them, given resolved options.
 
     A width in place of a table stands for a network's features, which need no encoding.
@@ -108,7 +117,8 @@ def build_model(tables: Mapping[str, Any], options: Mapping[str, Any], outcome: 
     tie = True if options["tie"] == "auto" else options["tie"]
     if said := check_tie(tie, list(tables)):
         tie = {domain: own for domain, own in said.items() if domain not in widths}
-    schemas = learn_schemas({domain: table for domain, table in tables.items() if domain not in widths}, tie)
+    raw = {domain: table for domain, table in tables.items() if domain not in widths}
+    schemas = learn_schemas(raw, tie, stacks=stacks)
     domains = {domain: widths.get(domain) or schemas[domain] for domain in tables}
     return model_for_schemas(domains, options, outcome)
 

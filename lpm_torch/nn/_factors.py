@@ -1,6 +1,6 @@
 """The label-free part of the model: each domain as a linear image of the latent space, equations (1), (2)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,6 +13,7 @@ from lpm_torch._checks import listing
 from lpm_torch.data._arrays import as_array, as_matrix, as_tensor, is_frame, refuse_infinite
 from lpm_torch.functional._gaussian import Posterior, condition, each_times, invert, product, working_dtype
 from lpm_torch.functional._tracing import is_traced
+from lpm_torch.nn._cohorts import Cohort
 from lpm_torch.nn._extra_state import pack_json, unpack_json
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn._migration import migrate_factors
@@ -106,6 +107,7 @@ class FactorModel(nn.Module):
         self.layout = layout
         self.slot_index = torch.tensor(layout.slots, device="cpu")
         self._schemas: dict[str, Schema] = {}
+        self.set_cohorts(())
         draws = torch.randn(layout.n_slots, prior.latent_dim, generator=generator, device="cpu")
         self.loadings = nn.Parameter((draws * (0.5 / prior.latent_dim) ** 0.5).to(torch.get_default_device()))
         self.offset = nn.Parameter(torch.zeros(layout.n_cells))
@@ -115,8 +117,9 @@ class FactorModel(nn.Module):
         self.register_load_state_dict_pre_hook(migrate_factors)
 
     def get_extra_state(self) -> Tensor:
-        """What the weights mean, so that an encoder refuses those of other columns."""
-        return pack_json({"columns": list(self.layout.spec.values()), "slots": self.layout.slots})
+        """What the weights mean, so that an encoder refuses those of other columns, and which sites share theirs."""
+        columns, cohorts = list(self.layout.spec.values()), [cohort.to_data() for cohort in self._cohorts]
+        return pack_json({"columns": columns, "slots": self.layout.slots, "cohorts": cohorts})
 
     def set_extra_state(self, state: Tensor) -> None:
         """Refuse weights that were saved for other columns."""
@@ -132,6 +135,53 @@ class FactorModel(nn.Module):
                 "The saved weights are for other domains or other tied columns. Build the model with the same "
                 "domains and the same tie."
             )
+        self.set_cohorts(map(Cohort.from_data, saved.get("cohorts", ())))
+
+    @property
+    def cohorts(self) -> Sequence[Cohort]:
+        """Those of two sites or more."""
+        return self._cohorts
+
+    def set_cohorts(self, cohorts: Iterable[Cohort]) -> None:
+        self._cohorts = list(cohorts)
+        self._places = {
+            d: (cohort, site) for cohort in self._cohorts for site, d in enumerate(cohort.domains)
+        }
+
+    def cohort(self, domain: int) -> Cohort:
+        """The domains that are fitted as one with this, which may be none."""
+        if domain in self._places:
+            return self._places[domain][0]
+        return Cohort.alone(domain, self.layout.widths[domain])
+
+    def lead(self, domain: int) -> int:
+        """The domain that holds this one's offsets and noise."""
+        return self._places[domain][0].domains[0] if domain in self._places else domain
+
+    def as_lead(self, rows: np.ndarray, domain: int) -> np.ndarray:
+        """A domain's raw rows as those of its lead."""
+        if domain not in self._places:
+            return rows
+        cohort, site = self._places[domain]
+        return cohort.as_lead(rows, site)
+
+    def lead_cells(self, domain: int) -> slice | list[int]:
+        """The lead's cell for each of a domain's."""
+        cells = self.layout.cells[self.lead(domain)]
+        if self.lead(domain) == domain:
+            return cells
+        cohort, site = self._places[domain]
+        return (cells.start + cohort.orders[site].argsort()).tolist()
+
+    def groups(self) -> list[list[int]]:
+        """The leads, gathered into sets that tied columns connect."""
+        return [[domain for domain in group if self.lead(domain) == domain] for group in self.layout.groups()]
+
+    def convert_sites(self, cohort: Cohort) -> None:
+        """Give each site the column transform of its lead, in its own units."""
+        cells = cohort.cells(self.layout)
+        units = cohort.shift[1:-1].ravel(), cohort.stretch[1:-1].ravel()
+        self.columns.convert_cells(np.tile(cells[0], len(cells) - 1), cells[1:].ravel(), *units)
 
     @property
     def schemas(self) -> dict[str, "Schema"]:
@@ -153,7 +203,7 @@ class FactorModel(nn.Module):
         return self.loadings[self.slot_index[self.layout.cells[domain]] if own is None else own]
 
     def transform(self, domain: int) -> Transform:
-        cells, dtype = self.layout.cells[domain], self.working_dtype
+        cells, dtype = self.lead_cells(domain), self.working_dtype
         offset = self.offset[cells].to(dtype)
         return Transform(self.domain_loadings(domain).to(dtype), offset, self.noise(offset, cells))
 

@@ -8,6 +8,7 @@ import torch
 
 from lpm_torch.nn._model import LatentProbitModel
 from lpm_torch.nn._parts import Parts
+from lpm_torch.nn._tensors import to_numpy
 from lpm_torch.nn._training import TrainingRows
 
 SMALLEST_GROUP = 5
@@ -21,53 +22,54 @@ def spread(positions: np.ndarray, count: int) -> np.ndarray:
     return positions[np.linspace(0, len(positions) - 1, count).astype(int)]
 
 
-def record_latent_summary(model: LatentProbitModel, training_sets: Mapping[int, TrainingRows]) -> None:
+def record_latent_summary(model: LatentProbitModel, tables: Mapping[int, TrainingRows]) -> None:
     """Keep the summary of each of these domains that has a schema in the model's metadata."""
-    for index, training in training_sets.items():
-        domain = model.domains[index]
-        if domain in Parts(model).schemas:
-            unlabelled = training.sample[training.sample_targets < 0]
-            rows = np.concatenate([training.labelled, unlabelled])
-            codes = np.concatenate(
-                [model.head.outcome.classes_of(training.targets), np.full(len(unlabelled), np.nan)]
-            )
-            saved = model.metadata.setdefault("classifier", {}).setdefault("latent", {})
-            saved[domain] = _summarise(model, domain, rows, codes)
+    parts = Parts(model)
+    for lead in tables:
+        if parts.factors.lead(lead) != lead or model.domains[lead] not in parts.schemas:
+            continue
+        cohort = parts.factors.cohort(lead)
+        rows, codes = zip(*(_some_of_each_class(model, tables[d]) for d in cohort.domains), strict=True)
+        sizes = list(map(len, rows))
+        x = parts.factors.matrix(np.concatenate([cohort.as_lead(own, k) for k, own in enumerate(rows)]), lead)
+        with torch.inference_mode():
+            sites = torch.repeat_interleave(torch.tensor(sizes, device=x.device))
+            latent = to_numpy(parts.head.site_coordinates(parts.factors, lead, x, sites))
+        saved = model.metadata.setdefault("classifier", {}).setdefault("latent", {})
+        for domain, own, part in zip(cohort.domains, codes, np.split(latent, np.cumsum(sizes)), strict=False):
+            saved[model.domains[domain]] = _summarise(part, own)
 
 
-def _summarise(
-    model: LatentProbitModel, domain: str, rows: np.ndarray, codes: np.ndarray
-) -> list[dict[str, Any]]:
+def _some_of_each_class(model: LatentProbitModel, training: TrainingRows) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and their classes, with −1 for none."""
+    unlabelled = training.sample[training.sample_targets < 0]
+    codes = np.concatenate([model.head.outcome.classes_of(training.targets), np.full(len(unlabelled), -1)])
+    chosen = np.concatenate(
+        [spread(np.flatnonzero(codes == code), _GROUP_ROWS) for code in set(codes.tolist())]
+    )
+    return np.concatenate([training.labelled, unlabelled])[chosen], codes[chosen]
+
+
+def _summarise(latent: np.ndarray, codes: np.ndarray) -> list[dict[str, Any]]:
     """Count, mean and covariance of the latent means by class, as plain data that gives no row away."""
-    unlabelled = np.isnan(codes)
-    members: dict[int | None, np.ndarray] = {
-        int(code): codes == code for code in np.unique(codes[~unlabelled])
-    }
-    members[None] = unlabelled
-    groups = {code: spread(np.flatnonzero(inside), _GROUP_ROWS) for code, inside in members.items()}
-    chosen = np.sort(np.concatenate(list(groups.values())))
-    with torch.inference_mode():
-        latent = model.encode(rows[chosen], domain).cpu().double().numpy()
-    means = {code: latent[np.searchsorted(chosen, positions)] for code, positions in groups.items()}
+    present = sorted(set(codes.tolist()), key=lambda code: (code < 0, code))
+    means = {None if code < 0 else code: latent[codes == code] for code in present}
     kept = {code: group for code, group in means.items() if _is_crowd(group)}
     # The mean over all rows is known, so one row left out could be had by subtraction. Leave out more.
-    if kept and sum(map(len, kept.values())) < len(chosen):
+    if kept and sum(map(len, kept.values())) < len(latent):
         largest = max(kept, key=lambda code: len(kept[code]))
         kept[largest] = kept[largest][SMALLEST_GROUP:]
-    return [
-        {
-            "class": code,
-            "count": len(group),
-            "mean": group.mean(axis=0).tolist(),
-            "covariance": np.atleast_2d(np.cov(group, rowvar=False)).tolist(),
-        }
-        for code, group in kept.items()
-        if _is_crowd(group)
-    ]
+    return [{"class": code, **_moments(group)} for code, group in kept.items() if _is_crowd(group)]
+
+
+def _moments(latent: np.ndarray) -> dict[str, Any]:
+    mean = latent.mean(axis=0)
+    covariance = (latent - mean).T @ (latent - mean) / (len(latent) - 1)
+    return {"count": len(latent), "mean": mean.tolist(), "covariance": covariance.tolist()}
 
 
 def _is_crowd(latent: np.ndarray) -> bool:
-    return len(np.unique(latent.sum(axis=1).round(9))) >= SMALLEST_GROUP
+    return len(set(latent.sum(axis=1).round(9).tolist())) >= SMALLEST_GROUP
 
 
 def read_summary(groups: list[Mapping[str, Any]], classes: list[Any]) -> dict[Any, dict[str, Any]]:

@@ -18,7 +18,7 @@ def migrate_factors(factors: nn.Module, state: dict[str, Any], prefix: str, *_: 
     for name in ("center", "gain", "scale"):
         if prefix + name in state:
             state[f"{prefix}columns.{name}"] = state.pop(prefix + name)
-    state[f"{prefix}_extra_state"] = factors.get_extra_state()
+    state[f"{prefix}_extra_state"] = pack_json(unpack_json(factors.get_extra_state()) | {"cohorts": []})
 
 
 def migrate_encoder(encoder: nn.Module, state: dict[str, Any], prefix: str, *_: Any) -> None:

@@ -18,7 +18,7 @@ class Noise(nn.Module):
 
     by_column = False  # whether each column has a variance floor + excess² of its own
 
-    def forward(self, like: Tensor, cells: slice = _ALL) -> Tensor:
+    def forward(self, like: Tensor, cells: slice | list[int] = _ALL) -> Tensor:
         """The variance of each of the ``cells``; ``like`` has their shape."""
         raise NotImplementedError
 
@@ -66,7 +66,7 @@ class FixedNoise(Noise):
         super().__init__()
         self.variance = variance
 
-    def forward(self, like: Tensor, cells: slice = _ALL) -> Tensor:
+    def forward(self, like: Tensor, cells: slice | list[int] = _ALL) -> Tensor:
         return torch.full_like(like, self.variance)
 
     def isotropic_level(self, eigenvalues: np.ndarray, variance: np.ndarray) -> float:
@@ -88,7 +88,7 @@ class _LearnedNoise(Noise):
         self.excess = nn.Parameter(torch.full((len(sizes),), 0.7))
         self.register_buffer("floor", torch.full((len(sizes),), relative_floor))
 
-    def forward(self, like: Tensor, cells: slice = _ALL) -> Tensor:
+    def forward(self, like: Tensor, cells: slice | list[int] = _ALL) -> Tensor:
         return self._variance(like.dtype)[self.group[cells]]
 
     def _variance(self, dtype: torch.dtype) -> Tensor:

@@ -26,8 +26,9 @@ def _as_modes(curves: Tensor) -> Tensor:
     return pad(torch.linalg.solve(MODES, curves.cpu().double()), (0, 0, 1, 0)).flatten(0, 1)
 
 
-def _no_prior(head: BayesianHead) -> tuple[Tensor, Tensor]:
-    return torch.zeros(3, 0, head.outputs, device="cpu"), torch.zeros(0, device="cpu")
+def _no_prior(head: BayesianHead) -> tuple[Tensor, Tensor, Tensor]:
+    none = torch.zeros(0, device="cpu")
+    return none.new_zeros(3, 0, head.outputs), none, none
 
 
 def _with_ends(units: Tensor) -> Tensor:
@@ -94,14 +95,14 @@ def _entries(head: BayesianHead, old: Mapping[str, Tensor]) -> dict[str, Tensor]
         fitted = old["uncertainty"].any(1).nonzero()[:, 0].tolist()
         return new | {
             "kinds.clusters.weight": old["component_weight"].flatten(0, 1),
-            "scale": old["weight"].new_tensor([0, 1, 0]).repeat(len(old["weight"]), 1),
+            "scale": old["weight"].new_tensor([0, 1, 0, 1]).repeat(len(old["weight"]), 1),
             "_extra_state": pack_memories({domain: _linear_memory(head, domain) for domain in fitted}),
         }
     return new | {
         "kinds.curves.weight": _as_modes(old["curves"]).to(old["weight"]),
         "kinds.gaps.weight": old["gap_weight"],
         "kinds.clusters.weight": old["cluster_weight"].flatten(0, 1),
-        "scale": pad(torch.stack([old["centre"], old["gain"]], 1), (0, 1)),
+        "scale": pad(pad(torch.stack([old["centre"], old["gain"]], 1), (0, 1)), (0, 1), value=1.0),
         "_extra_state": pack_memories(_curved_memories(head, old["_extra_state"])),
     }
 

@@ -38,7 +38,13 @@ def _bayesian_term(*arguments: Any) -> Term:
     return MapTerm(*arguments)
 
 
-_BAYESIAN = Learner(_fit_bayesian_head, _bayesian_term)
+def _fill_new_site(*arguments: Any) -> None:
+    from lpm_torch.nn.heads.bayesian._new_site import fill_new_site
+
+    fill_new_site(*arguments)
+
+
+_BAYESIAN = Learner(_fit_bayesian_head, _bayesian_term, _fill_new_site)
 NOISES: dict[str, Callable[[Layout, float], Noise]] = {"domain": DomainNoise, "column": ColumnNoise}
 PRIORS: dict[str, type[StandardPrior]] = {
     "standard": StandardPrior,

@@ -79,6 +79,10 @@ class Parts:
         """Note that every domain's parameters have been set."""
         self._model._started = list(self.layout.names)
 
+    def add_columns(self, name: str, columns: Any, tie: Any) -> None:
+        """``add_domain`` for a width or for names, with no domain frozen."""
+        self._model._add_columns(name, columns, tie, False)
+
     def add_table(self, name: str, table: Any, tie: Any) -> None:
         """``add_domain`` for any table that the classifier takes, with the earlier domains frozen."""
         self._model._add_table(name, table, tie, True)

@@ -121,7 +121,7 @@ class MiniBatchLoss(Loss):
     @property
     def domains(self) -> list[str]:
         """Those that are fitted."""
-        return [self.model.domains[domain] for domain in self.training_sets]
+        return [self.model.domains[domain] for domain in self.tables]
 
     def _forget_objective(self) -> None:
         for key in ("anchor", "gradient", "best"):
@@ -158,17 +158,35 @@ class MiniBatchLoss(Loss):
         x = self.objective.factors.encode_cells(chunk.x, domain)
         parts = Parts(self.model)
         targets = parts.targets(chunk.y, self.model.domains[domain], len(x), self.label_map)
-        weights = self.training_sets[domain].class_weights[parts.outcome.classes_of(targets)]
+        weights = self.tables[domain].class_weights[parts.outcome.classes_of(targets)]
         weights = weights if chunk.weights is None else weights * chunk.weights
         return _Rows(x, np.where(weights > 0, targets, -1), np.where(weights > 0, weights, 1.0))
 
+    def _sampled_share(self, domain: int) -> float:
+        """The share of a domain's rows that ℓ holds."""
+        training = self.training_sets[self.objective.factors.lead(domain)]
+        return training.count / training.rows_read
+
+    @cached_property
+    def _rows_in_objective(self) -> Tensor:
+        rows = torch.zeros_like(self.objective.rows)
+        rows[list(self.tables)] = rows.new_tensor(
+            [t.count * self._sampled_share(d) for d, t in self.tables.items()]
+        )
+        return rows
+
     def _domain_weights(self, batch: Mapping[int, _Rows]) -> Tensor:
-        """Domain m has the weight N_m / its rows here, over its share of the batches so far."""
+        """Domain m has the weight N_m / its rows here, over its share of the batches so far.
+
+        N_m is its part of its cohort's rows in ℓ.
+        """
         sizes = [len(batch[domain].x) if domain in batch else 0 for domain in range(len(self.model.domains))]
         rows, memory = self.collective.sum(self.theta.new_tensor(sizes)), self.memory
         memory["batches"] = memory.get("batches", 0) + 1
         memory["present"] = memory.get("present", 0) + (rows > 0).to(rows.dtype)
-        return self.objective.rows / rows.clamp(min=1) * memory["batches"] / memory["present"].clamp(min=1)
+        return (
+            self._rows_in_objective / rows.clamp(min=1) * memory["batches"] / memory["present"].clamp(min=1)
+        )
 
     def _blocks(self, batch: Mapping[int, _Rows]) -> list[Block]:
         packer, head = self.objective.packer, self.objective.head
@@ -181,8 +199,7 @@ class MiniBatchLoss(Loss):
         """The labelled rows, weighted to stand for all labels of their tables."""
         labels = []
         for domain, (x, targets, own) in batch.items():
-            training, known = self.training_sets[domain], targets >= 0
-            share = float(weights[domain]) * training.rows_read / training.count
+            known, share = targets >= 0, float(weights[domain]) / self._sampled_share(domain)
             if known.any():
                 labels.append(Labelled(domain, as_array(x)[known], targets[known], share * own[known]))
         return labels
@@ -204,7 +221,7 @@ class MiniBatchLoss(Loss):
         A network could keep widening its margins by shrinking the unlabelled rows towards one point. So the
         more of those there are, the sooner a row that is classified well stops counting.
         """
-        training = self.training_sets[domain]
+        training = self.training_sets[self.objective.factors.lead(domain)]
         sure = _SURE + (1 - _SURE) * min(len(training.targets) / training.count, 1.0)
         x = torch.as_tensor(rows.x).detach().to(self.theta).requires_grad_()
         forecast = Parts(self.work).forecast(x, self.model.domains[domain])

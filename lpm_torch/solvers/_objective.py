@@ -3,7 +3,7 @@
 import copy
 import math
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +17,7 @@ from lpm_torch.nn.heads._term import Term
 from lpm_torch.solvers._collective import Collective
 from lpm_torch.solvers._e_step import Statistics, block_terms, e_step
 from lpm_torch.solvers.ingest._blocks import Block, Blocks, Packer
-from lpm_torch.solvers.ingest._training_set import Labelled, TrainingSet, label_counts, labelled_pieces
+from lpm_torch.solvers.ingest._training_set import Labelled, TrainingSet, label_counts
 
 
 class Point(NamedTuple):
@@ -70,8 +70,10 @@ class Objective:
         head_l1: float,
         collective: Collective,
         term: Term,
+        labels: Sequence[Labelled],
     ) -> None:
-        self.term, self.labels = term, labelled_pieces(training_sets, collective.rank, collective.ranks)
+        """``training_sets`` are by cohort, and the ``labels`` of the head's ``term`` by domain."""
+        self.term, self.labels = term, labels
         self.factors, self.head, self.collective = Parts(work).factors, work.head, collective
         self.transform_l1, self.head_l1 = transform_l1, head_l1 / self.head.outputs
         self.packer = Packer(self.factors, self.head.outputs)
@@ -87,6 +89,9 @@ class Objective:
         used = factors.columns.gain != 0
         self.seen = torch.from_numpy(seen).to(device) * used  # observations of each cell
         self.rows = torch.from_numpy(rows).to(device)
+        self.absent = (
+            self.rows[list(map(factors.lead, range(len(rows))))] == 0
+        )  # the domains that are not fitted
         self.cell_rows = self.rows[self.cell_domains] * (self.seen > 0)
         self._constant = sum(
             factors.columns.log_jacobian(d, training) for d, training in training_sets.items()
@@ -111,7 +116,7 @@ class Objective:
         factors, cells = self.factors, self.seen > 0
         slots = torch.zeros(len(factors.loadings), dtype=torch.bool, device=cells.device)
         slots[factors.slots[cells]] = True
-        slots[factors.slots[self.rows[self.cell_domains] == 0]] = False
+        slots[factors.slots[self.absent[self.cell_domains]]] = False
         masks = [slots.unsqueeze(1), cells, *(seen > 0 for seen in factors.noise.pool(self.seen))]
         masks += [cells.new_tensor(not frozen)] * (len(self.parameters) - len(self.term.steps) - len(masks))
         masks += [steps.free for steps in self.term.steps]
@@ -206,7 +211,7 @@ class Objective:
             yield self.term.log_prior() / self.collective.ranks
 
     def autograd(
-        self, blocks: Iterable[Block], labels: Iterable[Labelled] = (), weights: Tensor | None = None
+        self, blocks: Iterable[Block], labels: Iterable[Labelled], weights: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """The smooth part of the objective and its gradient, over all ranks.
 

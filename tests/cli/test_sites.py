@@ -5,6 +5,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 from openpyxl.reader.excel import ExcelReader
+from sklearn.metrics import roc_auc_score
 
 from lpm_torch import LPMClassifier
 from lpm_torch.cli import _sources
@@ -125,3 +126,66 @@ def test_parquet_folders_packed_files_and_the_home_folder(lpm, tables, model, mo
     assert lpm("fit ~/sites --label diagnosis --id id --cv 0 --output=~/m.ckpt").status == 0
     assert LPMClassifier.load("m.ckpt").domains_ == ("a", "b")
     assert lpm("predict ~/m.ckpt ~/sites/b.parquet").out == lpm("predict", model, "b.csv").out
+
+
+@pytest.fixture
+def wards(tmp_path, monkeypatch):
+    """Seven wards in one file. The first lacks a column, and the last has only well patients."""
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(280, 3)).round(3), columns=["marker", "age", "pulse"])
+    rows["ward"], rows["days"] = (
+        np.repeat([*"abcde", "<f>", "g"], 40),
+        np.exp(rows["marker"] + rng.normal(size=280)),
+    )
+    rows["ill"] = np.where((rows["days"] > 1) & (rows["ward"] != "g"), "yes", "no")
+    rows.loc[rows["ward"] == "a", "pulse"] = np.nan
+    rows.assign(seen=1 * (rng.random(280) < 0.8)).to_csv("wards.csv", index=False)
+    return rows
+
+
+def test_a_new_site_needs_a_flag_and_is_then_predicted_as_in_python(lpm, wards):
+    assert lpm("fit wards.csv --site ward --label ill --ignore days,seen --cv 0 -o m.ckpt").status == 0
+    new = wards.assign(ward=wards["ward"].replace({"b": "bb"}))
+    new.to_csv("new.csv", index=False)
+    assert "--allow-new-sites" in lpm("predict m.ckpt new.csv").error
+    assert "--allow-new-sites" in lpm("predict m.ckpt new.csv --allow-new-sites --domain b").error
+    found = lpm("predict m.ckpt new.csv --allow-new-sites --interval --contributions")
+    assert found.warnings.count("'bb' (nearest known: 'b')") == 1
+    clf = LPMClassifier(domain="ward").fit(wards.drop(columns=["ill", "days"]), wards["ill"])
+    with pytest.warns(UserWarning, match="never saw"):
+        np.testing.assert_allclose(found.frame["probability_yes"], clf.predict_proba(new)[:, 1], atol=1e-6)
+    new[40:80].drop(columns="ward").to_csv("elsewhere.csv", index=False)
+    alone = lpm("predict m.ckpt elsewhere.csv --allow-new-sites")
+    assert "'elsewhere'" in alone.warnings
+    assert alone.frame["probability_yes"].tolist() == found.frame["probability_yes"][40:80].tolist()
+    assert len(lpm("suggest m.ckpt new.csv --allow-new-sites").frame) == 5
+
+
+def test_a_site_need_not_bring_a_column_that_it_never_had(lpm, wards):
+    lpm("fit wards.csv --site ward --label ill --ignore days,seen --cv 0 -o m.ckpt")
+    wards[:40].drop(columns="pulse").to_csv("a.csv", index=False)
+    assert lpm("predict m.ckpt a.csv").frame.equals(lpm("predict m.ckpt wards.csv").frame[:40])
+
+
+def test_validation_by_site_scores_each_site_by_a_fit_without_it(lpm, wards):
+    fit = lpm("fit wards.csv --site ward --label ill --ignore days,seen --cv-by-site --cv 7 -o m.ckpt")
+    assert "AUC (%) at sites that were left out, in 7 folds" in fit.out
+    results = {name: rest for name, *rest in LPMClassifier.load("m.ckpt")._state().saved["by site"]["sites"]}
+    out, X = wards["ward"] == "c", wards.drop(columns=["ill", "days"])
+    with pytest.warns(UserWarning, match="never saw"):
+        risks = LPMClassifier(domain="ward").fit(X[~out], wards["ill"][~out]).predict_proba(X[out])[:, 1]
+    labelled, value, low, high = results["c"]
+    assert labelled == 40 and value == pytest.approx(roc_auc_score(wards["ill"][out], risks))
+    assert 0 < low < value < high < 1 and results["g"] == [40, None, None, None]
+    assert results["(all sites)"][0] == 280
+    assert lpm("report m.ckpt -o m.html").status == 0
+    page = Path("m.html").read_text(encoding="utf-8")
+    assert page.count('alt="Each site, predicted without its rows"') == 1 and "<f>" not in page
+
+
+def test_validation_by_site_takes_times_and_refuses_what_it_cannot_do(lpm, wards):
+    times = "fit wards.csv --label days --event seen --ignore ill -o m.ckpt --cv-by-site "
+    assert "Concordance (%) at sites that were left out, in 2 folds" in lpm(times + "--site ward --cv 2").out
+    assert "needs several sites" in lpm(times).error
+    assert "--cv 0" in lpm(times + "--site ward --cv 0").error

@@ -10,7 +10,7 @@ from scipy import special, stats
 from lpm_torch.functional._propagation import Block, Posterior, Sites, propagate
 from lpm_torch.nn.outcomes._signs import Signs
 
-SIZES = st.lists(st.tuples(st.integers(0, 9), st.integers(1, 5)), min_size=1, max_size=3)
+SIZES = st.lists(st.tuples(st.integers(1, 3), st.integers(0, 9), st.integers(1, 5)), min_size=1, max_size=3)
 CLOSE = {"atol": 1e-6, "rtol": 1e-6}
 
 
@@ -19,29 +19,32 @@ def normal(rng, *shape):
 
 
 def random_blocks(rng, sizes, outputs=1):
-    """Blocks of (rows, features), each sharing some of its weights with the others."""
+    """Blocks of (tables, rows, features), each sharing some of its weights with the others."""
     blocks = []
-    for rows, width in sizes:
+    for tables, rows, width in sizes:
         count = rng.integers(min(width, 3) + 1)
         positions, shared = (torch.tensor(rng.permutation(size)[:count]) for size in (width, 3))
-        labels = Signs(normal(rng, outputs, rows).sign(), torch.ones(rows).double())
+        labels = Signs(normal(rng, outputs, tables * rows).sign(), torch.ones(tables * rows).double())
         prior = (
-            normal(rng, outputs, width),
-            0.2 + normal(rng, outputs, width).abs(),
-            normal(rng, outputs, count),
+            normal(rng, outputs, tables, width),
+            0.2 + normal(rng, outputs, tables, width).abs(),
+            normal(rng, outputs, tables, count),
         )
-        blocks.append(Block(normal(rng, rows, width), labels, *prior, positions, shared))
+        blocks.append(Block(normal(rng, tables, rows, width), labels, *prior, positions, shared))
     return blocks
 
 
 def dense_prior(blocks, output=0):
     """The design, mean and covariance of all blocks' weights together."""
-    loadings = [torch.zeros(block.design.shape[1], 3).double() for block in blocks]
+    loadings = [torch.zeros(*block.mean.shape[1:], 3).double() for block in blocks]
     for loading, block in zip(loadings, blocks, strict=True):
-        loading[block.positions, block.shared] = block.loading[output]
-    loading, variance = torch.cat(loadings), torch.cat([block.variance[output] for block in blocks])
-    design = torch.block_diag(*(block.design for block in blocks))
-    return design, torch.cat([block.mean[output] for block in blocks]), variance.diag() + loading @ loading.T
+        loading[:, block.positions, block.shared] = block.loading[output]
+    loading = torch.cat([own.flatten(0, 1) for own in loadings])
+    mean, variance = (
+        torch.cat([getattr(b, name)[output].flatten() for b in blocks]) for name in ("mean", "variance")
+    )
+    design = torch.block_diag(*(table for block in blocks for table in block.design))
+    return design, mean, variance.diag() + loading @ loading.T
 
 
 def random_sites(rng, blocks):
@@ -69,30 +72,29 @@ def test_the_posterior_is_that_of_one_dense_regression(seed, sizes):
     precision, shift = (torch.cat(parts, 1)[1] for parts in zip(*sites, strict=True))
     after = (covariance.inverse() + design.T * precision @ design).inverse()
     expected = after @ (covariance.inverse() @ mean + design.T @ shift)
-    torch.testing.assert_close(
-        torch.cat([posterior.mean(m)[1] for m in range(len(sizes))]), expected, **CLOSE
-    )
-    rows = [normal(rng, 4, width) for _, width in sizes]
-    variances, queries = (
-        [posterior.variance(m, own)[1] for m, own in enumerate(rows)],
-        torch.block_diag(*rows),
-    )
+    means = [posterior.mean(m)[1].flatten() for m in range(len(sizes))]
+    torch.testing.assert_close(torch.cat(means), expected, **CLOSE)
+    rows = [normal(rng, tables, 4, width) for tables, _, width in sizes]
+    variances = [posterior.variance(m, own)[1].flatten() for m, own in enumerate(rows)]
+    queries = torch.block_diag(*(table for own in rows for table in own))
     torch.testing.assert_close(torch.cat(variances), (queries @ after @ queries.T).diag(), **CLOSE)
-    draws = torch.cat(posterior.draws(20000, torch.Generator().manual_seed(0)), 1)[1]
+    draws = torch.cat(
+        [own[1].flatten(0, 1) for own in posterior.draws(20000, torch.Generator().manual_seed(0))]
+    )
     assert (draws @ draws.T / 20000 - after).abs().max() < 0.06 * after.max()
 
 
 @given(seed=st.integers(0, 999))
 def test_the_evidence_has_the_slopes_and_the_signs_that_the_posterior_reports(seed):
     rng = np.random.default_rng(seed)
-    blocks = random_blocks(rng, [(7, 3), (2, 4), (5, 3)])
+    blocks = random_blocks(rng, [(1, 7, 3), (2, 2, 4), (1, 5, 3)])
     sites = random_sites(rng, blocks)
     posterior, variance = Posterior(blocks, sites), blocks[1].variance.clone().requires_grad_()
     log_evidence([blocks[0], blocks[1]._replace(variance=variance), blocks[2]], sites).backward()
     size, determined = posterior.own_evidence(1)
     torch.testing.assert_close((size - determined) / 2, variance * variance.grad, **CLOSE)
 
-    turned, signs = [blocks[0]._replace(loading=-blocks[0].loading), *blocks[1:]], torch.ones(3).double()
+    turned, signs = [blocks[0]._replace(loading=-blocks[0].loading), *blocks[1:]], torch.ones(4).double()
     signs[0], agreement = -1, posterior.agreement()
     change = log_evidence(turned, sites) - log_evidence(blocks, sites)
     torch.testing.assert_close((signs @ agreement @ signs - agreement.sum()) / 2, change, **CLOSE)
@@ -108,24 +110,27 @@ def test_the_moments_are_those_of_quadrature(rows, weight, tolerance):
         np.sign(design @ [1, -0.5] + rng.normal(size=rows)),
         np.where(np.arange(rows) < 5, weight, 1.0),
     )
-    labels, prior = Signs(torch.tensor(signs)[None], torch.tensor(weights)), torch.tensor(variances)[None]
+    labels, prior = (
+        Signs(torch.tensor(signs)[None], torch.tensor(weights)),
+        torch.tensor(variances)[None, None],
+    )
     none = torch.zeros(0, dtype=torch.long)
     posterior = propagate(
-        [Block(torch.tensor(design), labels, 0 * prior, prior, prior[:, :0], none, none)], 30
+        [Block(torch.tensor(design)[None], labels, 0 * prior, prior, prior[..., :0], none, none)], 30
     )
 
     grid = np.stack(np.meshgrid(*[np.linspace(-7, 7, 301)] * 2), -1).reshape(-1, 2)
     points = grid * np.sqrt(variances)
     mass = special.softmax(special.log_ndtr(points @ design.T * signs) @ weights - (grid**2).sum(1) / 2)
     mean = mass @ points
-    np.testing.assert_allclose(posterior.mean(0)[0], mean, atol=tolerance)
-    variance = posterior.variance(0, torch.eye(2).double())[0]
+    np.testing.assert_allclose(posterior.mean(0)[0, 0], mean, atol=tolerance)
+    variance = posterior.variance(0, torch.eye(2).double()[None])[0, 0]
     np.testing.assert_allclose(variance, mass @ (points - mean) ** 2, rtol=5 * tolerance)
 
 
 def test_tables_that_share_weights_have_the_moments_of_a_gibbs_sampler():
     rng = np.random.default_rng(3)
-    blocks = random_blocks(rng, [(25, 4), (3, 5), (0, 3)])
+    blocks = random_blocks(rng, [(1, 25, 4), (2, 3, 5), (1, 0, 3)])
     design, mean, covariance = (part.numpy() for part in dense_prior(blocks))
     signs = torch.cat([block.likelihood.values[0] for block in blocks]).numpy()
     given_scores = np.linalg.inv(np.linalg.inv(covariance) + design.T @ design)
@@ -137,9 +142,28 @@ def test_tables_that_share_weights_have_the_moments_of_a_gibbs_sampler():
         chains = centres + rng.multivariate_normal(0 * mean, given_scores, len(chains))
 
     posterior = propagate(blocks, 30)
-    means = torch.cat([posterior.mean(m)[0] for m in range(3)]).numpy()
+    means = torch.cat([posterior.mean(m)[0].flatten() for m in range(3)]).numpy()
     variances = [
-        posterior.variance(m, torch.eye(b.design.shape[1]).double())[0] for m, b in enumerate(blocks)
+        posterior.variance(m, torch.eye(b.design.shape[2]).double()[None])[0].flatten()
+        for m, b in enumerate(blocks)
     ]
     assert np.abs((means - chains.mean(0)) / chains.std(0)).max() < 0.07
     np.testing.assert_allclose(torch.cat(variances), chains.var(0), rtol=0.12)
+
+
+def test_rows_that_only_fill_a_table_up_change_nothing():
+    rng = np.random.default_rng(0)
+    (block,) = random_blocks(rng, [(2, 6, 4)])
+    rows, real = torch.arange(12).view(2, 6), torch.arange(6) < torch.tensor([[6], [2]])
+    padded = propagate([block._replace(likelihood=block.likelihood.batched(rows, real))], 40)
+    apart = [
+        Block(
+            block.design[[s], :n],
+            block.likelihood.batched(rows[[s], :n], real[[s], :n]),
+            *(part[:, [s]] for part in block[2:5]),
+            *block[5:],
+        )
+        for s, n in enumerate([6, 2])
+    ]
+    posterior = propagate(apart, 40)
+    torch.testing.assert_close(padded.mean(0), torch.cat([posterior.mean(0), posterior.mean(1)], 1), **CLOSE)

@@ -22,7 +22,7 @@ def test_a_weight_multiplies_the_labels_term_and_its_gradient(classes, gaps, opt
     training_sets, _ = read_training_sets(model, open_sources(X, y, None), None, Collective())
     weights = np.random.default_rng(0).uniform(0.1, 4, (2, 24))
     training_sets = {d: replace(t, local_weights=weights[d]) for d, t in training_sets.items()}
-    objective = Objective(working_copy(model), training_sets, 0.0, 0.0, Collective(), Term())
+    objective = Objective(working_copy(model), training_sets, 0.0, 0.0, Collective(), Term(), [])
 
     expected = dense_objective(model, X, y, 0.0, 0.0)
     for name, own in zip(X, weights, strict=True):
@@ -32,7 +32,9 @@ def test_a_weight_multiplies_the_labels_term_and_its_gradient(classes, gaps, opt
             expected += (weight - 1) * np.log(np.where(hit, positive, 1 - positive)).mean()
     point = objective.evaluate()
     assert point.objective == pytest.approx(expected, abs=1e-8)
-    torch.testing.assert_close(point.gradient, objective.autograd(objective.blocks)[1], atol=1e-9, rtol=1e-9)
+    torch.testing.assert_close(
+        point.gradient, objective.autograd(objective.blocks, [])[1], atol=1e-9, rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize("class_weight", [{0: 0.3, 1: 1.0}, {0: 1.0, 1: 4.0}])

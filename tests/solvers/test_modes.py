@@ -67,7 +67,7 @@ def test_the_e_step_gradient_is_autograds(data, options):
     X, y, _ = data
     solver = EM(build(X, **options), open_sources(X, y), Settings("em", 1.0, 1.0, 0.0))
     solver.step()
-    _, gradient = solver.objective.autograd(solver.objective.blocks)
+    _, gradient = solver.objective.autograd(solver.objective.blocks, [])
     torch.testing.assert_close(solver.e_step().gradient, gradient, rtol=1e-8, atol=1e-8)
 
 

@@ -1,7 +1,20 @@
 """Finds the columns of different tables that measure the same thing. The method is in docs/matching.md."""
 
-from lpm_torch.data.matching._links import Links, explain, reason_of_pair
-from lpm_torch.data.matching._match import match_columns
+from lpm_torch.data.matching._levels import Levels, Units, infer_levels
+from lpm_torch.data.matching._links import Links, explain, reason_of_pair, tied_by_name
+from lpm_torch.data.matching._match import agreeing_tables, match_columns, one_class_each
 from lpm_torch.data.matching._profile import Profile
 
-__all__ = ["Links", "Profile", "explain", "match_columns", "reason_of_pair"]
+__all__ = [
+    "Levels",
+    "Links",
+    "Profile",
+    "Units",
+    "agreeing_tables",
+    "explain",
+    "infer_levels",
+    "match_columns",
+    "one_class_each",
+    "reason_of_pair",
+    "tied_by_name",
+]

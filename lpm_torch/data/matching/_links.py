@@ -57,6 +57,11 @@ def reason_of_pair(own: int, other: int, name: str | None, other_name: str | Non
     return reason & ~(EQUAL_NAMES if similar else of_names) & ~USER
 
 
+def tied_by_name(links: Links, by_user: np.ndarray) -> Links:
+    """The same links, for columns that are also tied to others by their names, or ``by_user``."""
+    return links._replace(reason=links.reason | np.where(by_user, USER, EQUAL_NAMES))
+
+
 def explain(reason: int) -> str:
     """The evidence in a mask of ``Links.reason``, in words; empty for a column alone."""
     return ", ".join(words for bit, words in _REASONS.items() if int(reason) & bit)

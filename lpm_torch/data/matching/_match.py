@@ -1,13 +1,13 @@
 """Groups the columns of all tables into quantities: checks the given ties, then searches pairs of tables."""
 
 from collections import defaultdict, deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
 
 from lpm_torch.data.matching._columns import FLAT, Columns
 from lpm_torch.data.matching._evidence import commonness
-from lpm_torch.data.matching._links import Links
+from lpm_torch.data.matching._links import LEAST_CONFIDENCE, Links
 from lpm_torch.data.matching._names import Name, opposed, read_names
 from lpm_torch.data.matching._pair import Matches, Side, match_pair
 from lpm_torch.data.matching._profile import Profile
@@ -73,6 +73,28 @@ def match_columns(
         for width, stop in zip(widths, stops, strict=True)
     ]
     return [*known, *tables[len(known) :]]
+
+
+def agreeing_tables(profiles: Sequence[Profile], fixed: np.ndarray) -> np.ndarray:
+    """Of tables whose columns are all tied in order, a mask of those in which no tie is reversed or doubtful.
+
+    The more tables there are, the more ties look a little doubtful by chance.
+    """
+    columns, spoken = Columns.of(profiles), np.tile(fixed, len(profiles))
+    links = starting_links(np.tile(np.arange(len(fixed)), len(profiles)), spoken, columns.table, ())
+    links = check_ties(profiles, columns, links, ~spoken)[0]
+    return (
+        (links.sign * links.confidence >= max(2 / len(profiles), LEAST_CONFIDENCE))
+        .reshape(len(profiles), -1)
+        .all(1)
+    )
+
+
+def one_class_each(labels: Iterable[np.ndarray]) -> bool:
+    """Whether labels ``(T, n)`` differ between the tables and within none, as for cases beside controls."""
+    given = [own for own in labels if own.size]
+    uniform = all((own == own[:, :1]).all() for own in given)
+    return uniform and any((own[:, 0] != given[0][:, 0]).any() for own in given)
 
 
 def _join(quantities: Quantities, matches: Matches, names: Mapping[int, Name]) -> None:

@@ -4,11 +4,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
-from lpm_torch.data._words import YES, ColumnWarning, can_be_tick, common_spellings, fold
+from lpm_torch.data._words import FEWEST_UNTICKED, YES, ColumnWarning, can_be_tick, common_spellings, fold
 from lpm_torch.data.schema._column import Column
 from lpm_torch.data.schema._schema import Schema
-
-_FEWEST_UNTICKED = 0.25  # the share of empty cells from which they are not just gaps
 
 
 def settle_columns(schemas: Sequence[Schema], known: Sequence[Schema]) -> None:
@@ -60,7 +58,7 @@ def _settle_one_value(schema: Schema, column: Column, varying: list[Column]) -> 
     may_be_tick = gaps > 0 and can_be_tick(value, 1)
     if may_be_tick and varying:
         may_be_tick = all(_is_yes_of(value, other) for other in varying)
-        if may_be_tick and gaps < _FEWEST_UNTICKED:
+        if may_be_tick and gaps < FEWEST_UNTICKED:
             may_be_tick = False
             finding = (
                 f"{schema.where(column)} has only {value!r} and empty cells. Those count as missing, since they are "

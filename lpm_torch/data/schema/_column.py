@@ -39,6 +39,11 @@ class Column:
     rare: float = 0.0  # the share of the fit's values that were in categories too rare to keep
 
     @property
+    def empty(self) -> bool:
+        """Whether its table had no value in it. Other sites may have, but this one's rows need not bring it."""
+        return self.missing == 1
+
+    @property
     def indicated(self) -> list[str]:
         """The categories that get an indicator: all of them, but of two only the second.
 

@@ -1,7 +1,8 @@
 """Learning from the cells of some tables what each of their columns holds."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import pandas as pd
 
 from lpm_torch._checks import listing
 from lpm_torch.data._frames import Header
+from lpm_torch.data._stacks import Stack
 from lpm_torch.data._tables import RawTable, Stream, head_of
-from lpm_torch.data._words import FEW_CATEGORIES, ColumnWarning, can_be_tick, fold
+from lpm_torch.data._words import FEW_CATEGORIES, ColumnWarning, can_be_tick, fold, is_name
 from lpm_torch.data.schema._borrowing import settle_columns
 from lpm_torch.data.schema._cells import Cells, arrays_of, is_plain, spell
 from lpm_torch.data.schema._column import Column
@@ -24,23 +26,33 @@ _GLANCE = 64  # rows, in which most columns already vary
 
 
 def learn_schemas(
-    tables: Mapping[str, RawTable], tie: Any, known: Iterable[Schema] = ()
+    tables: Mapping[str, RawTable], tie: Any, known: Iterable[Schema] = (), stacks: Sequence[Stack] = ()
 ) -> dict[str, Schema]:
-    """Return the schema of each table.
+    """Return the schema of each table. Those of one of the ``stacks`` get the same kinds and categories.
 
     It warns of likely missing codes, of wild cells, and of columns that cannot be tied, also to the
     ``known`` tables.
     """
     mapping = check_tie(tie, list(tables))
     schemas: dict[str, Schema] = {}
+    stack_of = {domain: stack for stack in stacks for domain in stack.domains}
 
     def samples() -> Iterator[Sample]:  # one at a time, so that the copies do not pile up
         for domain, table in tables.items():
-            columns, sample = _columns(domain, table)
-            schemas[domain] = Schema(domain, columns)
-            yield sample
+            if domain not in schemas:
+                typed = (
+                    _stack_columns(stack_of[domain], tables)
+                    if domain in stack_of
+                    else [_columns(domain, table)]
+                )
+                for columns, sample in typed:
+                    schemas[sample.domain] = Schema(sample.domain, columns)
+                    yield sample
 
     measure(samples())
+    schemas = {domain: schemas[domain] for domain in tables}
+    for stack in stacks:
+        _share_gaps([schemas[domain] for domain in stack.domains])
     for domain, schema in schemas.items():
         if not schema.used:
             raise ValueError(
@@ -49,10 +61,20 @@ def learn_schemas(
             )
     new, earlier = list(schemas.values()), list(known)
     if tie is not False:
-        share_columns(new, mapping, earlier)
+        share_columns(new, _with_positions(mapping, stacks), earlier)
     settle_columns(new, earlier)
     warn_of_disagreement(new, earlier)
     return schemas
+
+
+def _with_positions(mapping: Mapping[str, Any], stacks: Sequence[Stack]) -> Mapping[str, Any]:
+    """The sites of a table without names have the same columns all the same."""
+    named = dict(mapping)
+    for domains, frame, _ in stacks:
+        if not any(map(is_name, frame.columns)):
+            names = {header: f"column {header}" for header in frame.columns.tolist()}
+            named |= {domain: {**names, **mapping.get(domain, {})} for domain in domains}
+    return named
 
 
 def _columns(domain: str, table: RawTable) -> tuple[list[Column], Sample]:
@@ -63,7 +85,41 @@ def _columns(domain: str, table: RawTable) -> tuple[list[Column], Sample]:
         return _numeric_columns(domain, head.columns.tolist(), head.to_numpy(np.float64, na_value=np.nan))
     if isinstance(table, np.ndarray):
         return _numeric_columns(domain, list(range(table.shape[1])), head_of(table))
-    return _frame_columns(domain, table)
+    return _frame_columns(domain, table, stride_of(*table.shape), f"table {domain!r}")
+
+
+def _stack_columns(stack: Stack, tables: Mapping[str, Any]) -> Iterator[tuple[list[Column], Sample]]:
+    """:func:`_columns` for each table of a stack. Its numbers keep their own ranges, since its units may differ."""
+    frame, sizes = stack.frame, np.diff(stack.starts, append=len(stack.frame))
+    typed, whole = _frame_columns(stack.domains[0], frame, 1, f"the tables {listing(stack.domains, 2)}")
+    gaps = {
+        column.header: np.add.reduceat(
+            Cells(values, frame.index, "").categories()[0] < 0, stack.starts, dtype=int
+        )
+        / sizes
+        for column, values in zip(typed, arrays_of(frame), strict=True)
+        if column.kind in ("categorical", "ordinal")
+    }
+    for site, (domain, rows) in enumerate(zip(stack.domains, stack.split(whole.rows), strict=True)):
+        own, table = {column.header: replace(column) for column in typed}, tables[domain]
+        for header, shares in gaps.items():
+            own[header].missing = float(shares[site])
+        stride, measured = stride_of(*table.shape), [own[column.header] for column in whole.columns]
+        index = table.index[::stride] if stride > 1 else table.index
+        yield (
+            [own[header] for header in table.columns.tolist()],
+            Sample(domain, measured, rows[::stride], index),
+        )
+
+
+def _share_gaps(schemas: Sequence[Schema]) -> None:
+    """Whether a column of one value is a tick box is decided for all the tables of a stack at once."""
+    ticks = {column.header for column in schemas[0].columns if len(column.categories) == 1}
+    for header in ticks:
+        columns = [column for schema in schemas for column in schema.columns if column.header == header]
+        share = float(np.mean([column.missing or 0.0 for column in columns]))
+        for column in columns:
+            column.missing = share
 
 
 def _refuse_text(domain: str, head: pd.DataFrame) -> None:
@@ -80,10 +136,10 @@ def _numeric_columns(domain: str, headers: list[Header], rows: np.ndarray) -> tu
     return columns, Sample(domain, columns, chosen, range(0, len(rows), stride))
 
 
-def _frame_columns(domain: str, frame: pd.DataFrame) -> tuple[list[Column], Sample]:
-    stride, columns, measured, samples = stride_of(*frame.shape), [], [], []
+def _frame_columns(domain: str, frame: pd.DataFrame, stride: int, title: str) -> tuple[list[Column], Sample]:
+    columns, measured, samples = [], [], []
     for header, values in zip(frame.columns.tolist(), arrays_of(frame), strict=True):
-        cells = Cells(values, frame.index, f"Column {header!r} of table {domain!r}")
+        cells = Cells(values, frame.index, f"Column {header!r} of {title}")
         column = _typed(domain, header, cells)
         columns.append(column)
         if column.kind == "categorical":

@@ -88,6 +88,13 @@ class Schema:
             for suffix in column.suffixes
         }
 
+    def encodes_like(self, other: "Schema") -> bool:
+        """Whether the two make the same numbers of any rows."""
+        mine, theirs = (
+            [(c.header, c.kind, c.categories, c.notation) for c in own.used] for own in (self, other)
+        )
+        return mine == theirs
+
     def where(self, column: Column) -> str:
         return f"Column {column.header!r} of table {self.domain!r}"
 
@@ -103,12 +110,13 @@ class Schema:
             if position.keys() != {str(column.header) for column in self.columns}:
                 return [index for index, column in enumerate(self.columns) if column.suffixes]
         found = match_all([column.header for column in self.columns], position)
-        absent = [column.header for column in self.used if column.header not in found]
-        if absent and (not allow_absent or len(absent) == len(self.used)):
+        needed = [column.header for column in self.used if not column.empty]
+        absent = [header for header in needed if header not in found]
+        if absent and (not allow_absent or len(absent) == len(needed)):
             known = set(found.values())
             others = [header for header in headers if str(header) not in known]
             remedy = "Check the domain and the headers."
-            if len(absent) < len(self.used):
+            if len(absent) < len(needed):
                 remedy = "Add them, or pass allow_absent=True to treat them as missing."
             raise ValueError(
                 f"The rows lack these columns of table {self.domain!r}: {listing(absent)}. "
@@ -166,7 +174,8 @@ class Schema:
         empty = {self.origins[at].header: self.origins[at] for at in suspects if np.isnan(rows[:, at]).all()}
         if empty and isinstance(table, pd.DataFrame):
             positions = zip(self.used, self.locate(table.columns.tolist(), True), strict=True)
-            warn_of_absent(self.domain, [empty.pop(column.header) for column, at in positions if at is None])
+            absent = [empty.pop(column.header) for column, at in positions if at is None]
+            warn_of_absent(self.domain, [column for column in absent if not column.empty])
         warn_of_empty(self.domain, list(empty.values()), len(rows))
 
     @cached_property

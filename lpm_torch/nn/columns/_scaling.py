@@ -86,3 +86,11 @@ class Scaling(nn.Module):
         for name, tensor in self.named_buffers():
             if name != "gain":
                 tensor[targets] = tensor[sources]
+
+    def convert_cells(
+        self, sources: np.ndarray, targets: np.ndarray, shift: np.ndarray, stretch: np.ndarray
+    ) -> None:
+        """Give columns the transform of others, in which their values would be ``shift + stretch · x``."""
+        put(self.center, targets, (to_numpy(self.center[sources]) - shift) / stretch)
+        put(self.gain, targets, to_numpy(self.gain[sources]) * stretch)
+        put(self.scale, targets, to_numpy(self.scale[sources]) / stretch)

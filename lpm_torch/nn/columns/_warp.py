@@ -161,3 +161,12 @@ class Warp(Scaling):
         largest = torch.finfo(self.knots.dtype).max / 4
         put(self.knots, cells, torch.where(constant, mean, knots).clamp(-largest, largest).numpy())
         put(self.scores, cells, ((scores - middle.unsqueeze(1)) * stretch + (mean - center) * gain).numpy())
+
+    def convert_cells(
+        self, sources: np.ndarray, targets: np.ndarray, shift: np.ndarray, stretch: np.ndarray
+    ) -> None:
+        super().convert_cells(sources, targets, shift, stretch)
+        largest = torch.finfo(self.knots.dtype).max / 4
+        knots = (to_numpy(self.knots[sources]) - shift[:, None]) / stretch[:, None]
+        put(self.knots, targets, knots.clip(-largest, largest))
+        self.scores[targets] = self.scores[sources]

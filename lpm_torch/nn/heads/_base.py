@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from lpm_torch.functional._attribution import integrated_gradients
 from lpm_torch.functional._gaussian import Posterior
+from lpm_torch.nn._cohorts import Cohort
 from lpm_torch.nn._factors import Belief, FactorModel
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn._training import TrainingRows
@@ -79,11 +80,23 @@ class Head(nn.Module):
         """The parameters to which ``head_l1`` applies."""
         return []
 
+    def poolable(self) -> list[list[int]]:
+        """The sets of two domains or more that :meth:`fit` could take as one table with the site as an index."""
+        return []
+
     def fit(self, factors: FactorModel, training: Mapping[int, TrainingRows]) -> None:
-        """Learn from these domains, given the factors, and leave the others' predictions as they are.
+        """Learn from these cohorts, given the factors, and leave the others' predictions as they are.
 
         Both modules are in float64. It may be called many times in a run, and must not depend on earlier calls.
         """
+
+    def typical_lead(self, factors: FactorModel) -> int | None:
+        """The lead of the cohort that a site would join which no fit has seen, or None if it cannot be predicted."""
+        return None
+
+    def fill_new_site(self, factors: FactorModel, cohort: Cohort) -> None:
+        """Predict the last site of that cohort from what the others share."""
+        raise NotImplementedError
 
     def descent_parameters(self) -> list[Tensor]:
         """The parameters of :meth:`term`."""
@@ -182,6 +195,10 @@ class Head(nn.Module):
         """``(n, K)``."""
         return belief.mean
 
+    def site_coordinates(self, factors: FactorModel, lead: int, x: Tensor, sites: Tensor) -> Tensor:
+        """``(n, K)`` for the rows of a cohort's ``sites``, which are given as raw rows of its lead."""
+        return factors.map_rows(self.coordinates, x, lead, self.row_cost(x.shape[1]))
+
     def coordinate_covariance(self, belief: Belief) -> Tensor:
         """``(g, K, K)``."""
         return belief.covariance
@@ -192,7 +209,7 @@ class Head(nn.Module):
 
     def offset(self, factors: FactorModel, domain: int) -> Tensor:
         """``(D,)``: the standardised columns at the origin."""
-        return factors.offset[factors.layout.cells[domain]]
+        return factors.offset[factors.lead_cells(domain)]
 
     def translate(self, belief: Belief, factors: FactorModel, target: int) -> Tensor:
         """The standardised rows of domain ``target`` at the same place."""

@@ -80,6 +80,10 @@ class Amounts(Ordered):
                 stacklevel=2,
             )
 
+    def take_typical(self, domain: int, others: Sequence[int]) -> None:
+        super().take_typical(domain, others)
+        self._places = [*self._places[:domain], int(np.bincount([self._places[d] for d in others]).argmax())]
+
     def _refuse_flat(self, counts: Mapping[int, Sequence[Count]]) -> None:
         sample = Sample.of(list(chain(*counts.values())))
         tables = listing([self.domains[domain] for domain, own in counts.items() if own])

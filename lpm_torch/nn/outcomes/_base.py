@@ -26,7 +26,7 @@ _MOST_NAMED = 12
 
 
 class Labels(Likelihood, Protocol):
-    """One table's n labels as the head's fit sees them, for T outputs."""
+    """Some n labels as the head's fit sees them, for T outputs."""
 
     @property
     def values(self) -> Tensor:
@@ -34,6 +34,9 @@ class Labels(Likelihood, Protocol):
 
     def outputs(self, chosen: slice) -> Self:
         """The same labels for some of the outputs."""
+
+    def batched(self, rows: Tensor, real: Tensor) -> Self:
+        """The labels at ``rows`` ``(S, n)``, as those of S tables. Any that is not ``real`` has the weight 0."""
 
     def expecting(self, variance: Tensor) -> Self:
         """The same labels, for scores that have this prior ``variance`` ``(T,)`` from row to row."""
@@ -78,7 +81,6 @@ class Outcome(nn.Module):
     """
 
     name: str  # under which it is saved
-    widening = 1.0  # of the variance of the posterior's draws
 
     def __init__(self, domains: Sequence[str], order: Sequence[Label] | None = None) -> None:
         super().__init__()
@@ -165,20 +167,27 @@ class Outcome(nn.Module):
         """The likelihood from which a fit starts."""
         raise NotImplementedError
 
-    def store(self, domain: int, parameters: Tensor) -> None:
-        """Keep what a domain's likelihood has learned."""
+    def store(self, domains: Sequence[int], parameters: Tensor) -> None:
+        """Keep what the likelihoods of some domains have learned."""
+
+    def take_typical(self, domain: int, others: Sequence[int]) -> None:
+        """Give a new domain without labels what is typical of some others."""
 
     def restore(self, domain: int, labels: Any) -> Labels:
         """The same labels with the parameters that were stored."""
         return labels
 
-    def noise(self, domain: int) -> Tensor | float:
-        """The variance of ε."""
+    def noise(self, domain: int | Tensor) -> Tensor | float:
+        """The variance of ε, ``(1,)`` for each domain."""
         return 1.0
 
     def calibration(self, doubt: Tensor, sharpness: Tensor) -> tuple[Tensor, Tensor]:
         """The factors on the posterior's variance and on the scores, given those that suit classes."""
         return doubt, sharpness
+
+    def widening(self, outputs: int) -> float:
+        """The factor on the variance of the posterior's draws."""
+        return 1.0
 
     # What the scores say of the targets
 

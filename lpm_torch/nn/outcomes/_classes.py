@@ -13,18 +13,27 @@ from lpm_torch.nn._tensors import to_numpy
 from lpm_torch.nn.outcomes._base import Forecast, Outcome
 from lpm_torch.nn.outcomes._signs import Signs, signs_of
 
+_WIDENING = 1.35  # measured on the intervals of the probabilities
+
 
 class Classes(Outcome):
     """The label is the sign of z. Two grades are no more than that, so it takes an ``order`` of two."""
 
     name = "classes"
-    widening = 1.35  # measured on the intervals of their probabilities
 
     def outputs(self, classes: int) -> int:
         return 1 if classes == 2 else classes
 
     def labels(self, targets: np.ndarray, weights: np.ndarray, outputs: int, like: Tensor) -> Signs:
         return signs_of(targets, weights, outputs, like)
+
+    def widening(self, outputs: int) -> float:
+        """The draws take the prior as known, though it has seen the labels.
+
+        And the outputs are fitted apart, though a label of one class counts against the others: independent errors
+        waste 1 / T of their variance on a shift of all scores.
+        """
+        return max(outputs / max(outputs - 1, 1), _WIDENING)
 
     def fitted_term(self, forecast: Forecast, targets: np.ndarray, weights: np.ndarray) -> Tensor:
         scores = forecast.scores  # each is fitted by itself, as a class against the rest

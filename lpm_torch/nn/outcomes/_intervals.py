@@ -32,22 +32,24 @@ def _basis(normal_scores: Tensor) -> Tensor:
 
 
 class Parameters(NamedTuple):
-    """What a table's likelihood learns."""
+    """What the likelihood of S tables learns."""
 
-    noise: Tensor  # () the variance of ε
+    noise: Tensor  # (S,) the variance of ε
     spread: Tensor  # ()
     bend: Tensor  # (NODES,)
 
     @classmethod
     def of(cls, packed: Tensor) -> "Parameters":
-        return cls(packed[0], packed[1], packed[2:])
+        return cls(packed[:1], packed[1], packed[2:])
 
     @classmethod
     def start(cls, like: Tensor) -> "Parameters":
-        return cls(like.new_ones(()), like.new_tensor(SPREAD), like.new_zeros(NODES))
+        return cls(like.new_ones(1), like.new_tensor(SPREAD), like.new_zeros(NODES))
 
     def packed(self) -> Tensor:
-        return torch.cat([self.noise.view(1), self.spread.view(1), self.bend])
+        """``(S, 2 + NODES)``, of which :meth:`of` reads one row."""
+        shared = torch.cat([self.spread.view(1), self.bend]).expand(len(self.noise), -1)
+        return torch.cat([self.noise.unsqueeze(1), shared], 1)
 
     def cuts(self, normal_scores: Tensor) -> Tensor:
         """The values of z that stand for some normal scores."""
@@ -76,7 +78,7 @@ def _imbalance(values: Tensor, weights: Tensor) -> Tensor:
 
 
 class Intervals(NamedTuple):
-    """The labels of one table, for its one score."""
+    """The labels of S tables with equally many rows, for their one score."""
 
     ends: Tensor  # (2, n) normal scores
     weights: Tensor  # (n,)
@@ -94,7 +96,18 @@ class Intervals(NamedTuple):
 
     @property
     def parameters(self) -> Tensor:
-        return self.state.packed().unsqueeze(0)
+        return self.state.packed()
+
+    def batched(self, rows: Tensor, real: Tensor) -> "Intervals":
+        flat, state = rows.flatten(), self.state._replace(noise=self.state.noise.expand(len(rows)))
+        return Intervals(
+            self.ends[:, flat], (self.weights[rows] * real).flatten(), self.values[:, flat], state
+        )
+
+    def _by_table(self, values: Tensor) -> Tensor:
+        """``(S,)``: each table's weighted sum."""
+        tables = len(self.state.noise)
+        return (values * self.weights).view(tables, len(self.weights) // tables).sum(1)
 
     def expecting(self, variance: Tensor) -> "Intervals":
         return self._with(spread=(1 + variance[0]).sqrt())
@@ -108,7 +121,8 @@ class Intervals(NamedTuple):
 
     def _standardised(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Both cuts in standard deviations of z from its mean, and that standard deviation."""
-        spread = (self.state.noise + variance).sqrt()
+        noise = self.state.noise
+        spread = (noise.repeat_interleave(len(self.weights) // len(noise)) + variance).sqrt()
         low, high = self.state.cuts(self.ends)
         return (low - mean) / spread, (high - mean) / spread, spread
 
@@ -119,10 +133,10 @@ class Intervals(NamedTuple):
         return (at_low - at_high) / spread, narrowing.clamp(0, 1) / spread.square()
 
     def _squared_errors(self, mean: Tensor, variance: Tensor) -> Tensor:
-        """The sum of the labels' expected squared errors, each relative to the variance that was predicted."""
+        """Each table's sum of its labels' expected squared errors, each relative to the variance that was predicted."""
         low, high, _ = self._standardised(mean, variance)
         at_low, at_high = densities(low, high)
-        return (1 + low * at_low - high * at_high)[0].clamp(min=0) @ self.weights
+        return self._by_table((1 + low * at_low - high * at_high)[0].clamp(min=0))
 
     def _bend_derivatives(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient and the negative Hessian of the labels' log-probability in the bend."""
@@ -142,7 +156,7 @@ class Intervals(NamedTuple):
         self, tables: Sequence["Intervals"], cavities: Sequence[tuple[Tensor, Tensor]]
     ) -> list["Intervals"]:
         """One step towards the parameters under which each label is best predicted from the others."""
-        noises = _learn_noises(tables, cavities)
+        noises = _learn_noises(tables, cavities).split([len(own.state.noise) for own in tables])
         tables = [own._with(noise=noise) for own, noise in zip(tables, noises, strict=True)]
         bend = _learn_bend(tables, cavities)
         return [own._with(bend=bend) for own in tables]
@@ -153,8 +167,8 @@ class Intervals(NamedTuple):
 
 def _learn_noises(tables: Sequence[Intervals], cavities: Sequence[tuple[Tensor, Tensor]]) -> Tensor:
     """Each table's variance of ε. Its log is drawn towards the union's, and that towards 0."""
-    counts = torch.stack([own.weights.sum() for own in tables])
-    squares = torch.stack(
+    counts = torch.cat([own._by_table(torch.ones_like(own.weights)) for own in tables])
+    squares = torch.cat(
         [own.state.noise * own._squared_errors(*cavity) for own, cavity in zip(tables, cavities, strict=True)]
     )
     limits = [share * tables[0].state.spread.square() for share in _NOISES]

@@ -34,14 +34,17 @@ class Ordered(Outcome):
     def labels(self, targets: np.ndarray, weights: np.ndarray, outputs: int, like: Tensor) -> Intervals:
         return Intervals.of(like.new_tensor(self.ends(targets)), like.new_tensor(weights))
 
-    def store(self, domain: int, parameters: Tensor) -> None:
-        self.likelihood[domain] = parameters[0]
+    def store(self, domains: Sequence[int], parameters: Tensor) -> None:
+        self.likelihood[list(domains)] = parameters
+
+    def take_typical(self, domain: int, others: Sequence[int]) -> None:
+        self.likelihood[domain] = self.likelihood[list(others)].mean(0)
 
     def restore(self, domain: int, labels: Any) -> Intervals:
         return labels._replace(state=Parameters.of(self.likelihood[domain].to(labels.weights)))
 
-    def noise(self, domain: int) -> Tensor:
-        return Parameters.of(self.likelihood[domain]).noise
+    def noise(self, domain: int | Tensor) -> Tensor:
+        return self.likelihood[domain, :1]
 
     def calibration(self, doubt: Tensor, sharpness: Tensor) -> tuple[Tensor, Tensor]:
         return torch.ones_like(doubt), torch.ones_like(sharpness)  # the learned noise does their work

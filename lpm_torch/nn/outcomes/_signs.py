@@ -18,7 +18,10 @@ class Signs(NamedTuple):
 
     @property
     def parameters(self) -> Tensor:
-        return self.values[:, :0]
+        return self.values[:1, :0]
+
+    def batched(self, rows: Tensor, real: Tensor) -> "Signs":
+        return Signs(self.values[:, rows.flatten()], (self.weights[rows] * real).flatten())
 
     def expecting(self, variance: Tensor) -> "Signs":
         return self

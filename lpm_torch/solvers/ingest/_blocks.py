@@ -52,7 +52,7 @@ class Packer:
         self.factors, self.outputs = factors, outputs
         self.center, self.gain = to_numpy(factors.columns.center), to_numpy(factors.columns.gain)
         self._columns = copy.deepcopy(factors.columns, {id(factors.layout): factors.layout}).cpu().double()
-        self.slots = np.array(factors.layout.slots)
+        self.slots, self.cells = np.array(factors.layout.slots), np.arange(factors.layout.n_cells)
         self.foldable = factors.prior.components == 1
         self.device = factors.offset.device if factors.working_dtype == torch.float64 else torch.device("cpu")
 
@@ -176,7 +176,7 @@ class Packer:
         weights = np.ones(ones.shape)
         for b, piece in enumerate(pieces):
             g, n, d = piece.rows.shape
-            cells[b, :d] = self.factors.layout.cells[piece.domain].start + np.arange(d)
+            cells[b, :d] = self.cells[self.factors.lead_cells(piece.domain)]
             rows[b, :g, :n, :d], ones[b, :g, :n] = piece.rows, piece.ones
             observed[b, :g, :d], targets[b, :g, :n] = piece.observed, piece.targets
             weights[b, :g, :n] = piece.weights

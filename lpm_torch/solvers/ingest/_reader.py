@@ -201,7 +201,7 @@ class Reader:
 
     def _thin(self) -> None:
         rows, positions = map(np.concatenate, zip(*self._sampled, strict=True))
-        kept = sample_order(positions, self.width)
+        kept = sample_order(positions, sample_size(self.width))
         self.sample, self.sample_positions = rows[kept], positions[kept]
         self._sampled, self._sampled_count = [(self.sample, self.sample_positions)], len(kept)
 
@@ -222,7 +222,7 @@ class Reader:
         self._waiting, self._labelled, self._sampled = [], [], []
 
 
-def sample_order(positions: np.ndarray, width: int) -> np.ndarray:
-    """The indices of the rows that belong to the sample, in the table's order."""
-    kept = np.argsort(priorities(positions), kind="stable")[: sample_size(width)]
+def sample_order(positions: np.ndarray, size: int) -> np.ndarray:
+    """The indices of the rows that belong to a sample of that size, in the table's order."""
+    kept = np.argsort(priorities(positions), kind="stable")[:size]
     return kept[np.argsort(positions[kept], kind="stable")]

@@ -1,14 +1,13 @@
 """What a fit knows about its tables after reading them once, agreed between the ranks."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lpm_torch._checks import listing
-from lpm_torch.data._chunks import Chunk
 from lpm_torch.data._labels import Label, LabelMap
 from lpm_torch.data._sources import Source, refuse_empty
 from lpm_torch.nn._base import ModelBase
@@ -17,14 +16,14 @@ from lpm_torch.nn.heads._base import Head
 from lpm_torch.nn.outcomes._base import Count, Outcome, tally
 from lpm_torch.solvers._collective import Collective
 from lpm_torch.solvers.ingest._moments import ColumnMoments
-from lpm_torch.solvers.ingest._reader import Reader, sample_order
+from lpm_torch.solvers.ingest._reader import Reader, sample_order, sample_size
 
 _PIECE = 4096
 
 
 @dataclass
 class TrainingSet:
-    """One domain, in raw units. ``local`` is this rank's share; the rest is the same on every rank."""
+    """One domain or cohort, in raw units. ``local`` is this rank's share; the rest is the same on every rank."""
 
     local: Reader
     local_targets: np.ndarray
@@ -34,8 +33,10 @@ class TrainingSet:
     labelled: np.ndarray  # (L, D)
     targets: np.ndarray  # (L,) the labels, as the head's outcome numbers them
     weights: np.ndarray  # (L,) of the labels, all above 0
+    sites: np.ndarray  # (L,) each one's position in its cohort
     sample: np.ndarray  # (n, D), every row unless the table is long
     sample_targets: np.ndarray  # (n,), −1 where unlabelled
+    sample_sites: np.ndarray  # (n,)
     class_weights: np.ndarray  # (classes,), which ``weights`` includes
     rows_read: int  # ``count``, before any sampling
 
@@ -148,7 +149,7 @@ def _merge(reader: Reader, outcome: Outcome, classes: Sequence[Label], collectiv
             collective.concatenate(targets)[order],
         )
         weights = collective.concatenate(weights)[order]
-        order = sample_order(collective.concatenate(reader.sample_positions), reader.width)
+        order = sample_order(collective.concatenate(reader.sample_positions), sample_size(reader.width))
         sample, sample_targets = (
             collective.concatenate(sample)[order],
             collective.concatenate(sample_targets)[order],
@@ -162,8 +163,10 @@ def _merge(reader: Reader, outcome: Outcome, classes: Sequence[Label], collectiv
         labelled,
         all_targets,
         weights,
+        np.zeros(len(labelled), dtype=int),
         sample,
         sample_targets,
+        np.zeros(len(sample), dtype=int),
         np.ones(len(classes)),
         count,
     )
@@ -192,34 +195,10 @@ def _weigh_classes(
         training.local_weights = training.local_weights * training.class_weights[training.local_targets]
 
 
-def _subsample(training: TrainingSet, head: Head, collective: Collective) -> TrainingSet:
-    """The training set of a table's unlabelled sample and a like number of labelled rows, with all those in ℓ."""
-    reader, count = training.local, len(training.targets)
-    in_likelihood = np.flatnonzero(head.likelihood_targets(training.targets) >= 0)
-    chosen = np.union1d(in_likelihood, sample_order(np.arange(count), reader.width))
-    rows = np.concatenate([training.labelled[chosen], training.sample[training.sample_targets < 0]])
-    targets = np.concatenate([training.targets[chosen], np.full(len(rows) - len(chosen), -1)])
-    mine = np.arange(collective.rank, len(rows), collective.ranks)
-    local = Reader(reader.domain, reader.width, reader.columns, False, None)
-    local.add(Chunk(rows[mine], np.where(targets[mine] < 0, np.nan, 0.0)))
-    local.close()
-    marked = chosen[mine[mine < len(chosen)]]
-    return replace(
-        training,
-        local=local,
-        local_targets=training.targets[marked],
-        local_weights=training.weights[marked],
-        count=len(rows),
-        moments=ColumnMoments.of(rows),
-        sample=rows,
-        sample_targets=targets,
-    )
-
-
 def read_training_sets(
     model: ModelBase, tables: Mapping[str, Source], label_map: LabelMap | None, collective: Collective
 ) -> tuple[dict[int, TrainingSet], list[Label]]:
-    """Read the tables. Returns a training for each domain that is not frozen, by its index, and the classes."""
+    """Read the tables. Returns a training set for each domain that is not frozen, by its index, and the classes."""
     _check_domains(model, tables)
     parts = Parts(model)
     readers = {
@@ -236,8 +215,4 @@ def read_training_sets(
         for name, reader in readers.items()
     }
     _weigh_classes(model, training_sets, classes)
-    if (
-        not parts.factors.columns.affine
-    ):  # no sum over raw rows would serve, so the factors learn from a sample
-        training_sets = {d: _subsample(own, parts.head, collective) for d, own in training_sets.items()}
     return training_sets, classes

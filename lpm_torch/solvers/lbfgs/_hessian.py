@@ -117,7 +117,7 @@ def _is_factor_analysis(objective: Objective) -> bool:
     """Whether ℓ is the columns' likelihood alone, with a noise for each and every informed parameter free."""
     factors = objective.factors
     plain = factors.noise.by_column and factors.prior.spherical and objective.transform_l1 == 0
-    if not plain or not objective.rows.all():
+    if not plain or objective.absent.any():
         return False
     loadings, offset, excess, *others = objective.unflatten(objective.free)
     return not others and bool((loadings[factors.slots, 0] & offset & excess)[objective.seen > 0].all())
@@ -138,7 +138,7 @@ class Hessian:
         if not _is_factor_analysis(objective):
             return None
         layout, latent_dim = objective.factors.layout, objective.factors.prior.latent_dim
-        members = layout.groups()
+        members = objective.factors.groups()
         if sum(_cost(len(own), len(layout.slots_of(own)), 1, latent_dim) for own in members) > _MOST_COST:
             return None
         groups = [Group(layout, own) for own in members]

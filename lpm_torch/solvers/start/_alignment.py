@@ -121,7 +121,7 @@ def align(
     Groups with a ``settled`` domain stay as they are. If there are any, so does the head.
     """
     factors, layout, weight = Parts(model).factors, Parts(model).layout, model.head.latent_probits()[:, :-1]
-    groups = [group for group in layout.groups() if not any(layout.names[d] in settled for d in group)]
+    groups = [group for group in factors.groups() if not any(layout.names[d] in settled for d in group)]
     if factors.prior.components > 1 or not groups:
         return
     slots, means, signs = [layout.slots_of(group) for group in groups], [], []

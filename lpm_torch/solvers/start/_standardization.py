@@ -20,7 +20,11 @@ def standardized_moments(
 
 def _donors(factors: FactorModel, cells: np.ndarray) -> list[int]:
     """For each cell, the first one in use that is tied to it, or else the cell itself."""
-    slots, used = factors.layout.slots, np.setdiff1d(np.flatnonzero(to_numpy(factors.columns.gain)), cells)
+    layout, slots = factors.layout, factors.layout.slots
+    of_leads = np.repeat(
+        [factors.lead(domain) == domain for domain in range(len(layout.names))], layout.widths
+    )
+    used = np.setdiff1d(np.flatnonzero(to_numpy(factors.columns.gain) * of_leads), cells)
     first_of_slot = {slots[cell]: cell for cell in used[::-1].tolist()}
     return [first_of_slot.get(slots[cell], cell) for cell in cells.tolist()]
 
@@ -43,6 +47,12 @@ def _borrow_units(factors: FactorModel, training_sets: Mapping[int, TrainingSet]
     return targets
 
 
+def _convert_sites(factors: FactorModel, training_sets: Mapping[int, TrainingSet]) -> None:
+    for cohort in factors.cohorts:
+        if cohort.domains[0] in training_sets:
+            factors.convert_sites(cohort)
+
+
 def standardize(factors: FactorModel, training_sets: Mapping[int, TrainingSet]) -> None:
     """Set each new domain's column transform, offset and noise floor."""
     for domain, training in training_sets.items():
@@ -54,6 +64,7 @@ def standardize(factors: FactorModel, training_sets: Mapping[int, TrainingSet]) 
         put(factors.offset, factors.layout.cells[domain], mean)
         factors.noise.set_floor(factors.layout.cells[domain], variance)
     factors.noise.keep_from_collapsing(borrowed)
+    _convert_sites(factors, training_sets)
 
 
 def complete_unseen_columns(factors: FactorModel, training_sets: Mapping[int, TrainingSet]) -> None:
@@ -64,3 +75,4 @@ def complete_unseen_columns(factors: FactorModel, training_sets: Mapping[int, Tr
         factors.offset[targets] = factors.offset[sources]
         factors.columns.copy_cells(sources, targets)
         factors.noise.copy_cells(sources, targets)
+        _convert_sites(factors, training_sets)

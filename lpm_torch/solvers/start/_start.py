@@ -173,7 +173,7 @@ def start(
         settled[layout.slots[layout.cells[layout.index(name)]]] = True
     labelled = any(label_counts(model.head, new).values())
     apart = []  # the groups that share no column with a domain fitted earlier
-    for group in layout.groups():
+    for group in factors.groups():
         if all(domain in new for domain in group):
             _start_group(parts, {domain: roots[domain] for domain in group}, counts, labelled)
             apart.append(group)
@@ -194,7 +194,11 @@ def start(
     parts.mark_started()
 
     adrift = [
-        layout.names[d] for group in apart if not any(len(new[d].targets) for d in group) for d in group
+        layout.names[site]
+        for group in apart
+        if not any(len(new[d].targets) for d in group)
+        for d in group
+        for site in factors.cohort(d).domains
     ]
     if (adrift := parts.head.unoriented(adrift)) and collective.rank == 0:
         warnings.warn(
@@ -212,7 +216,7 @@ def reseed(model: ModelBase, training_sets: Mapping[int, TrainingSet]) -> None:
     """
     factors, layout = Parts(model).factors, Parts(model).layout
     weight = model.head.latent_probits()[-1:, :-1].sum(0)  # of the last class
-    for group in layout.groups():
+    for group in factors.groups():
         slots = layout.slots_of(group)
         lost = np.flatnonzero(~to_numpy(factors.loadings[slots]).any(0))
         if not len(lost) or not all(domain in training_sets for domain in group):

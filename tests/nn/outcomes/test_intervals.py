@@ -45,12 +45,14 @@ def test_under_a_flat_prior_the_weights_are_those_of_a_tobit():
     X, z, _ = linear_rows(600)
     design, censored = np.c_[X, np.ones(600)], z > 0.5
     labels = intervals(np.where(censored, 0.5, z - 1e-3), np.where(censored, np.inf, z + 1e-3))
-    flat, none = torch.full((1, 4), 1e4).double(), torch.zeros(0).long()
-    posterior = propagate([Block(torch.tensor(design), labels, 0 * flat, flat, flat[:, :0], none, none)], 12)
+    flat, none = torch.full((1, 1, 4), 1e4).double(), torch.zeros(0).long()
+    posterior = propagate(
+        [Block(torch.tensor(design)[None], labels, 0 * flat, flat, flat[..., :0], none, none)], 12
+    )
     tobit = maximum_likelihood(
         lambda w: np.where(censored, norm.logsf(0.5, design @ w), norm.logpdf(z, design @ w)), np.zeros(4)
     )
-    assert_allclose(posterior.mean(0)[0], tobit, atol=0.005)
+    assert_allclose(posterior.mean(0)[0, 0], tobit, atol=0.005)
 
 
 def test_many_grades_give_the_probabilities_of_an_ordered_probit():

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lpm_torch.nn._cohorts import Cohort
 from lpm_torch.nn._factors import FactorModel
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn.outcomes._base import Labels
@@ -77,7 +78,8 @@ class Alignment(nn.Module):
         layout = factors.layout
         covariances = {domain: self._regress(layout, domain, sample) for domain, sample in samples.items()}
         known: dict[int, Tensor] = {}  # the loadings of each quantity on the other axes
-        for group in sorted(layout.groups(), key=lambda group: all(domain in samples for domain in group)):
+        groups = factors.groups()
+        for group in sorted(groups, key=lambda group: all(domain in samples for domain in group)):
             new = [domain for domain in group if domain in samples]
             earlier = [domain for domain in group if domain not in samples]
             if new:
@@ -86,10 +88,17 @@ class Alignment(nn.Module):
                     self._turn(factors, new, covariances, links, known) if kept is None else kept
                 )
                 self._pool(factors, new, earlier)
-            for domain in group if len(group) < len(layout.names) else ():
+            for domain in group if len(groups) > 1 else ():
                 loadings = factors.domain_loadings(domain) @ self.rest(domain, self.rotation)
                 loadings = loadings * loadings.new_tensor(links[domain].sign).unsqueeze(1)
                 known = dict(zip(links[domain].quantity.tolist(), loadings, strict=True)) | known
+
+    def share(self, layout: Layout, cohort: Cohort) -> None:
+        """Give the sites of a cohort what their lead has."""
+        (lead, *others), cells = cohort.domains, cohort.cells(layout)
+        for by_domain in (self.rotation, self.mean_score, self.overlap):
+            by_domain[others] = by_domain[lead].clone()
+        self.own_loadings[cells] = self.own_loadings[cells[0]]
 
     def _regress(self, layout: Layout, domain: int, sample: Scored) -> Tensor:
         """Set a domain's loadings on the scores, and return its columns' covariances with them."""

@@ -1,15 +1,16 @@
 """``head="curved"``: every kind, and a latent space whose first axes are the scores."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor, nn
 
+from lpm_torch.nn._cohorts import Cohort
 from lpm_torch.nn._factors import CHUNK_CELLS, Belief, FactorModel
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn.heads._base import Head
 from lpm_torch.nn.heads.bayesian._alignment import Alignment, Scored
-from lpm_torch.nn.heads.bayesian._head import BayesianHead, Learner
+from lpm_torch.nn.heads.bayesian._head import BayesianHead, Learner, SiteRows
 from lpm_torch.nn.heads.kinds._base import Rows
 from lpm_torch.nn.heads.kinds._clusters import Clusters
 from lpm_torch.nn.heads.kinds._curves import Curves
@@ -45,23 +46,60 @@ class CurvedHead(BayesianHead):
     def auto_latent_dim(significant: int, completing: int, outputs: int) -> int:
         return max(significant, min(outputs, _MOST_SCORES) + 1)
 
-    def align(self, factors: FactorModel, tables: Mapping[int, tuple[Rows, Rows, Labels]]) -> None:
-        def scored(rows: Rows, domain: int) -> Scored:
-            _, gain, level, _ = self._scale(domain, rows.values)
-            size = 1 + CHUNK_CELLS // self.row_cost(len(gain))
-            pieces = [
-                self._mean(rows.take(part), domain) for part in torch.arange(len(rows.values)).split(size)
-            ]
-            scores = (torch.cat(pieces) / self._spread(domain))[:, : self.alignment.count]
-            centred = rows.values - level
-            return Scored(
-                centred / gain.masked_fill(gain == 0, 1.0), rows.latent() - level @ rows.encoder, scores
-            )
+    def _site_scorer(self, domains: list[int]) -> Callable[..., Tensor]:
+        """From rows of a cohort, their sites and the variance of their gaps, to the scores that are coordinates."""
+        weights = self.weights()[self.places(domains)] if len(domains) > 1 else None
 
-        samples = {domain: scored(sample, domain) for domain, (sample, _, _) in tables.items()}
-        self.alignment.fit(factors, samples, {domain: self.links(domain) for domain in self.memory})
-        for domain, (_, labelled, labels) in tables.items():
-            self.alignment.separate(domain, samples[domain], scored(labelled, domain), labels)
+        def scores(rows: Rows, sites: Tensor, gap_variance: Tensor | float = 0.0) -> Tensor:
+            if weights is None:  # the folded kinds are quicker than their features
+                mean = self._mean(rows, domains[0])
+            else:
+                design = self._design(rows, domains[0])
+                mean = (design.unsqueeze(1) @ weights[sites].to(design.dtype))[:, 0]
+            return (mean / self._spread(sites.new_tensor(domains)[sites], gap_variance))[
+                :, : self.alignment.count
+            ]
+
+        return scores
+
+    def _pieces(self, sites: Tensor, width: int) -> Sequence[Tensor]:
+        return torch.arange(len(sites), device=sites.device).split(
+            1 + CHUNK_CELLS // self.row_cost(4 * width)
+        )
+
+    def align(self, factors: FactorModel, tables: Mapping[int, tuple[SiteRows, SiteRows, Labels]]) -> None:
+        def scored(lead: int, rows: Rows, sites: Tensor) -> Scored:
+            (_, gain, level, *_), scorer = (
+                self._scale(lead, rows.values),
+                self._site_scorer(factors.cohort(lead).domains),
+            )
+            scores = torch.cat(
+                [scorer(rows.take(part), sites[part]) for part in self._pieces(sites, len(gain))]
+            )
+            centred = (rows.values - level) / gain.masked_fill(gain == 0, 1.0)
+            return Scored(centred, rows.latent() - level @ rows.encoder, scores)
+
+        samples = {lead: scored(lead, *sample) for lead, (sample, _, _) in tables.items()}
+        self.alignment.fit(factors, samples, {d: self.links(d) for d in self.memory if factors.lead(d) == d})
+        for lead, (_, labelled, labels) in tables.items():
+            self.alignment.separate(lead, samples[lead], scored(lead, *labelled), labels)
+            self.share_alignment(factors.cohort(lead))
+
+    def site_coordinates(self, factors: FactorModel, lead: int, x: Tensor, sites: Tensor) -> Tensor:
+        cohort = factors.cohort(lead)
+        if len(cohort.domains) == 1:
+            return super().site_coordinates(factors, lead, x, sites)
+        scorer, measured, results = self._site_scorer(cohort.domains), sites.new_tensor(cohort.measured), []
+        for part in self._pieces(sites, x.shape[1] + self.latent_dim**2):
+            belief = factors.believe(x[part], lead)
+            trusted, rows = self._rows(belief)
+            rows = rows._replace(gaps=belief.raw.isnan() * measured[sites[part]] * rows.gate)
+            scores = scorer(rows, sites[part], self._gap_variance(trusted, rows))
+            results.append(torch.cat([scores, self.alignment.others(lead, belief.mean, scores)], 1))
+        return torch.cat(results)
+
+    def share_alignment(self, cohort: Cohort) -> None:
+        self.alignment.share(self.layout, cohort)
 
     def for_encoder(self) -> Head:
         return self

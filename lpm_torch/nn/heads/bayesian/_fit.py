@@ -1,6 +1,7 @@
 """Fitting the Bayesian head to the labels, once the factors are known."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from itertools import chain
 
 import numpy as np
 import torch
@@ -8,42 +9,41 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from lpm_torch._checks import MAX_DOMAINS
-from lpm_torch.data.matching import Links, Profile, match_columns
-from lpm_torch.nn._factors import CHUNK_CELLS, FactorModel
+from lpm_torch.data.matching import (
+    Levels,
+    Links,
+    Profile,
+    Units,
+    infer_levels,
+    match_columns,
+    one_class_each,
+)
+from lpm_torch.nn._cohorts import Cohort, site_means
+from lpm_torch.nn._factors import FactorModel
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn._training import TrainingRows
-from lpm_torch.nn.heads.bayesian._head import BayesianHead
+from lpm_torch.nn.heads.bayesian._head import BayesianHead, SiteRows
 from lpm_torch.nn.heads.bayesian._hyperprior import shipped
 from lpm_torch.nn.heads.bayesian._inference import Hierarchy
-from lpm_torch.nn.heads.bayesian._levels import Levels, infer_levels
-from lpm_torch.nn.heads.bayesian._memory import DRAWS, Memory, widened
 from lpm_torch.nn.heads.bayesian._stand_ins import stand_ins
-from lpm_torch.nn.heads.bayesian._table import Table, Units
+from lpm_torch.nn.heads.bayesian._store import Description, remember, store_posterior
+from lpm_torch.nn.heads.bayesian._table import SiteIndex, Table
 from lpm_torch.nn.heads.bayesian._union import Member, unite
-from lpm_torch.nn.heads.bayesian._warnings import (
-    warn_of_far_levels,
-    warn_of_one_class_each,
-    warn_of_reversals,
-    warn_of_weak_links,
-)
-from lpm_torch.nn.heads.kinds._kmeans import evenly
+from lpm_torch.nn.heads.bayesian._warnings import warn_of_joins
+from lpm_torch.nn.outcomes._base import Labels
 
 _NAME_FREE_TRUST = 0.5  # in the correlation of an unrelated table's labels with its long tails
-_TYPICAL_ROWS = 256
-_MOST_LEARNED_LABELS = 500  # beyond the hyperprior's training, its sharpness fades to 1
 
 
 def _confounded(tables: Iterable[Table]) -> bool:
-    """Whether the labels differ between the tables and within none, as for cases beside controls."""
-    labels = [table.labels.values for table in tables if len(table.labels.weights)]
-    uniform = all((own == own[:, :1]).all() for own in labels)
-    return uniform and any((own[:, 0] != labels[0][:, 0]).any() for own in labels)
+    return one_class_each(labels for table in tables for labels in table.labels_by_site())
 
 
-def _match(head: BayesianHead, profiles: Mapping[int, Profile], trust_ties: bool) -> dict[int, Links]:
-    """What each column of each domain measures. Domains that are not being fitted keep their links."""
-    layout, earlier = head.layout, [domain for domain in head.memory if domain not in profiles]
+def _match(
+    head: BayesianHead, factors: FactorModel, profiles: Mapping[int, Profile], trust_ties: bool
+) -> dict[int, Links]:
+    """What each column of each lead measures. Those that are not being fitted keep their links."""
+    layout, earlier = head.layout, [d for d in head.memory if d not in profiles and factors.lead(d) == d]
     stored = [
         Profile.from_arrays(layout.matching_names(d), [array.numpy() for array in head.memory[d].profile])
         for d in earlier
@@ -90,97 +90,66 @@ def _name_free_slopes(layout: Layout, members: Mapping[int, Member]) -> dict[int
     return {domain: slope * (1 - own.columns.overlap) for (domain, own), slope in slopes}
 
 
-def _posterior(hierarchy: Hierarchy, fitted: Sequence[int], outputs: int) -> list[list[Tensor]]:
-    """For each ``fitted`` member: its weights' mean, an ordinary row's variance, the draws and the final prior.
-
-    Last come the parameters of its likelihood.
-    """
-    samples = [hierarchy.members[m].sample for m in fitted]
-    rows = [sample.take(evenly(sample.values, _TYPICAL_ROWS)) for sample in samples]
-    typical = [hierarchy.features[m](own) for m, own in zip(fitted, rows, strict=True)]
-    absent = [m for m in range(len(hierarchy.members)) if m not in fitted]
-    step = max(CHUNK_CELLS // sum(max(len(d), _TYPICAL_ROWS) * d.shape[1] for d in hierarchy.designs), 1)
-    results: list[list[tuple[Tensor, ...]]] = [[] for _ in fitted]
-    generator = torch.Generator().manual_seed(0)
-    for start in range(0, outputs, step):  # so that memory does not grow with the classes
-        posterior = hierarchy.infer(slice(start, start + step))
-        draws = posterior.draws(DRAWS, generator)
-        for m, design, result in zip(fitted, typical, results, strict=True):
-            prior = posterior.conditional_prior(m, absent).transpose(0, 1)
-            variance, learned = (
-                posterior.variance(m, design).mean(1),
-                posterior.blocks[m].likelihood.parameters,
-            )
-            result.append((posterior.mean(m), variance, draws[m], prior, learned))
-    return [list(map(torch.cat, zip(*result, strict=True))) for result in results]
+def _describe(
+    head: BayesianHead, factors: FactorModel, lead: int, rows: TrainingRows
+) -> tuple[Table, Profile]:
+    labels = head.outcome.labels(rows.targets, rows.weights, head.outputs, factors.offset)
+    sites = SiteIndex(rows.sample_sites, rows.sites, factors.cohort(lead).measured)
+    names, values = head.layout.matching_names(lead), labels.values.mT.numpy(force=True)
+    table = Table(factors, lead, rows.sample, rows.labelled, labels, sites)
+    return table, Profile.of(names, rows.sample, rows.labelled, values)
 
 
-def _store(
-    head: BayesianHead, hierarchy: Hierarchy, domains: Mapping[int, int]
-) -> Iterator[tuple[int, list[Tensor]]]:
-    """Give the head the weights of ``{member: domain}``. Yields each domain and the first fields of its memory."""
-    results = _posterior(hierarchy, list(domains), head.outputs)
-    for (m, domain), (mean, variance, draws, prior, learned) in zip(domains.items(), results, strict=True):
-        features, cells = hierarchy.features[m], head.layout.cells[domain]
-        head.scale[cells] = torch.stack(hierarchy.members[m].scale[:3], 1)
-        head.gate[cells], head.effect[cells] = 1.0, 0.0
-        doubt, sharpness = head.outcome.calibration(features.doubt[:, 0], features.sharpness[:, 0])
-        reach = (_MOST_LEARNED_LABELS / hierarchy.members[m].labels.weights.sum()).clamp(max=1)
-        head.uncertainty[domain], head.sharpness[domain] = doubt * variance, sharpness**reach
-        head.outcome.store(domain, learned)
-        for number, kind in enumerate(features.kinds):
-            kind.store(domain, features.priors[number], mean[:, features.kind == number].mT)
-        places = torch.stack([features.kind, torch.cat([own.chosen for own in features.priors])])
-        keys = torch.zeros_like(features.key).index_copy(0, hierarchy.positions[m], hierarchy.shared[m])
-        keys = keys * MAX_DOMAINS + min(domains.values())  # unlike those of any other union
-        yield domain, [places, widened(draws, head.outcome.widening), prior.permute(1, 2, 0), keys]
+def _site_levels(cohort: Cohort, levels: Levels, member: Member | None) -> tuple[np.ndarray, np.ndarray]:
+    """``(M, D)`` each: whether a site's column has the level of other tables', and that level."""
+    if len(cohort.domains) == 1:
+        return levels.shared[None], levels.level[None]
+    means = np.broadcast_to(levels.level, cohort.own.shape)
+    if member is not None:
+        means = site_means(member.sample.values.numpy(force=True), member.sites.sample, len(means))
+    return cohort.measured & ~cohort.own, means
 
 
-def _description(table: Table, links: Links, levels: Levels) -> list[Tensor]:
-    """The fields of a memory from ``links`` to ``labels``."""
-    matched = [torch.from_numpy(array).double() for array in (np.stack(links), levels.shared)]
-    return [*matched, torch.stack(table.units), table.labels.weights.sum()]
+def _site_rows(member: Member) -> tuple[SiteRows, SiteRows, Labels]:
+    sites = member.of_labelled()
+    return (member.sample, sites.new_tensor(member.sites.sample)), (member.labelled, sites), member.labels
 
 
 def fit_head(head: BayesianHead, factors: FactorModel, training: Mapping[int, TrainingRows]) -> None:
-    """Set the head for these domains, leaving the others as they are."""
-    layout, tables, profiles = head.layout, {}, {}
-    for domain, rows in training.items():
-        labels = head.outcome.labels(rows.targets, rows.weights, head.outputs, factors.offset)
-        tables[domain] = Table(factors, domain, rows.sample, rows.labelled, labels)
-        names = layout.matching_names(domain)
-        profiles[domain] = Profile.of(names, rows.sample, rows.labelled, labels.values.mT.numpy(force=True))
-    confounded = _confounded(
-        tables.values()
-    )  # then the tables are meant to differ, and that is no sign of a fault
-    links = _match(head, profiles, confounded)
-    units = [tables[d].units if d in tables else Units(*head.memory[d].units) for d in links]
+    """Set the head for these cohorts, leaving the others as they are."""
+    tables, profiles = {}, {}
+    for lead, rows in training.items():
+        tables[lead], profiles[lead] = _describe(head, factors, lead, rows)
+    confounded = _confounded(tables.values())  # then they are meant to differ, and that is no sign of a fault
+    links = _match(head, factors, profiles, confounded)
+    units = [tables[d].units if d in tables else Units(*head.memory[d].units.numpy()) for d in links]
     levels = dict(zip(links, infer_levels(units, list(links.values()), confounded), strict=True))
     tables |= stand_ins(head, factors, links, training)
 
-    groups = _connected({domain: links[domain] for domain in tables})
+    groups = _connected({lead: links[lead] for lead in tables})
     unions = [unite([tables[d] for d in g], [links[d] for d in g], [levels[d] for d in g]) for g in groups]
-    members = {
-        d: own
-        for g, union in zip(groups, unions, strict=True)
-        for d, own in zip(g, union.members, strict=True)
-    }
-    name_free = _name_free_slopes(layout, members)
+    members = dict(zip(chain(*groups), (own for union in unions for own in union.members), strict=True))
+    name_free = _name_free_slopes(head.layout, members)
+    posteriors: dict[int, list[Tensor]] = {}
     for group, union in zip(groups, unions, strict=True):
-        if fitted := {m: domain for m, domain in enumerate(group) if domain in training}:
+        if cohorts := {m: factors.cohort(lead) for m, lead in enumerate(group) if lead in training}:
             union = union._replace(confounded=confounded and _confounded(tables[d] for d in group))
-            hierarchy = Hierarchy(union, head.kinds, shipped(), [name_free[domain] for domain in group])
-            for domain, fields in _store(head, hierarchy, fitted):
-                fields += _description(tables[domain], links[domain], levels[domain])
-                profile = [torch.from_numpy(array) for array in profiles[domain].arrays()]
-                head.memory[domain] = Memory._make([*(field.cpu() for field in fields), profile])
-    for domain in links.keys() - training.keys():  # an added table may have come to share their levels
-        shared = head.memory[domain].shared_levels.maximum(torch.from_numpy(levels[domain].shared))
-        head.memory[domain] = head.memory[domain]._replace(shared_levels=shared)
-    head.align(factors, {d: (members[d].sample, members[d].labelled, members[d].labels) for d in training})
-    labelled = [domain for domain, memory in head.memory.items() if memory.labels > 0]
-    if confounded:
-        warn_of_one_class_each([layout.names[domain] for domain in labelled if domain in training])
-    warn_of_weak_links(layout, training, labelled, links)
-    warn_of_reversals(layout, training, links)
-    warn_of_far_levels(layout, training, labelled, links, levels)
+            hierarchy = Hierarchy(union, head.kinds, shipped(), [name_free[lead] for lead in group])
+            posteriors |= store_posterior(head, hierarchy, cohorts)
+
+    site_levels: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+    for lead, cohort in zip(links, map(factors.cohort, links), strict=True):
+        shared, level = _site_levels(cohort, levels[lead], members[lead] if lead in training else None)
+        site_levels |= dict(
+            zip(cohort.domains, zip(*map(cohort.in_own_order, (shared, level)), strict=True), strict=True)
+        )
+        if lead in training:
+            description = Description(
+                links[lead], shared, tables[lead].units, members[lead].site_labels(), profiles[lead]
+            )
+            remember(head, cohort, posteriors, description)
+        elif len(cohort.domains) == 1:  # an added table may have come to share its levels
+            flags = head.memory[lead].shared_levels.maximum(torch.from_numpy(shared[0]))
+            head.memory[lead] = head.memory[lead]._replace(shared_levels=flags)
+    head.align(factors, {lead: _site_rows(members[lead]) for lead in training})
+    warn_of_joins(head, sorted(posteriors), site_levels, confounded)

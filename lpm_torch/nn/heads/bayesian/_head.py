@@ -1,6 +1,8 @@
 """The Bayesian head as a module: scores, their doubt and their reasons."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
+from itertools import accumulate
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
@@ -8,6 +10,7 @@ from torch import Tensor, nn
 
 from lpm_torch.functional._gaussian import working_dtype
 from lpm_torch.functional._tracing import is_traced
+from lpm_torch.nn._cohorts import Cohort
 from lpm_torch.nn._factors import Belief, FactorModel, LatentMaps
 from lpm_torch.nn._layout import Layout
 from lpm_torch.nn._training import TrainingRows
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
     from lpm_torch.data.matching import Links
 
 _CLUSTERS_COST = 120  # numbers of memory for each row
+_LEAST_COMMON = 0.5  # the share of a table's quantities that a typical site has, if that table is a site
 
 
 class Scale(NamedTuple):
@@ -30,15 +34,16 @@ class Scale(NamedTuple):
     centre: Tensor
     gain: Tensor
     level: Tensor
+    measured: Tensor  # 0 for a column that a site lacks, whose gaps say nothing of a row
     gate: Tensor
 
     def rows(self, standardised: Tensor, gaps: Tensor, maps: LatentMaps) -> Rows:
         """Rows whose ``gaps`` have been filled, as the kinds take them."""
-        (centre, gain, level, gate), bend = self, maps.bend
+        (centre, gain, level, measured, gate), bend = self, maps.bend
         inverse = gate * (gain != 0) / gain.masked_fill(gain == 0, 1.0)
         return Rows(
             torch.addcmul(level - centre * gain, standardised, gain),
-            gaps * gate,
+            gaps * (measured * gate),
             gate,
             maps.encoder * inverse.unsqueeze(1),
             maps.decoder * gain,
@@ -46,11 +51,15 @@ class Scale(NamedTuple):
         )
 
 
+SiteRows = tuple[Rows, Tensor]  # rows of a cohort, and the site of each
+
+
 class Learner(NamedTuple):
-    """How a head is fitted, and how its term of the objective is made. It knows neither."""
+    """How a head is fitted, how its term of the objective is made, and how it takes a new site. It knows none."""
 
     fit: Callable[..., None]
     term: Callable[..., Term]
+    new_site: Callable[..., None]
 
 
 class BayesianHead(Head):
@@ -74,7 +83,7 @@ class BayesianHead(Head):
         self.kinds: Any = nn.ModuleDict({name: kind(layout, outputs) for name, kind in self.KINDS.items()})
         self.gate = nn.Parameter(torch.ones(layout.n_cells))
         self.register_buffer("effect", torch.zeros(layout.n_cells))
-        self.register_buffer("scale", torch.tensor([0.0, 1.0, 0.0]).repeat(layout.n_cells, 1))
+        self.register_buffer("scale", torch.tensor([0.0, 1.0, 0.0, 1.0]).repeat(layout.n_cells, 1))
         self.register_buffer("uncertainty", torch.zeros(len(layout.names), outputs))
         self.register_buffer("sharpness", torch.ones(len(layout.names), outputs))
         self._memory: dict[int, Memory] = {}
@@ -87,8 +96,36 @@ class BayesianHead(Head):
     def fit(self, factors: FactorModel, training: Mapping[int, TrainingRows]) -> None:
         self._learner.fit(self, factors, training)
 
-    def align(self, factors: FactorModel, tables: Mapping[int, tuple[Rows, Rows, Labels]]) -> None:
-        """Adapt the latent space to the new scores of these domains, given a sample and the labelled rows."""
+    def poolable(self) -> list[list[int]]:
+        alike = defaultdict(list)
+        for domain, cells in enumerate(self.layout.cells):
+            alike[frozenset(self.layout.slots[cells])].append(domain)
+        return [domains for domains in alike.values() if len(domains) > 1]
+
+    def align(self, factors: FactorModel, tables: Mapping[int, tuple[SiteRows, SiteRows, Labels]]) -> None:
+        """Adapt the latent space to the new scores of these cohorts, given a sample and the labelled rows."""
+
+    def typical_lead(self, factors: FactorModel) -> int | None:
+        domains = range(len(self.layout.names))
+        if not all(map(self.has_prior, domains)):
+            return None
+        quantities = {d: set(self.links(d).quantity.tolist()) for d in domains if factors.lead(d) == d}
+
+        def size(lead: int) -> tuple[int, int, float]:
+            sites = factors.cohort(lead).domains
+            return len(sites), len(quantities[lead]), sum(float(self.memory[d].labels) for d in sites)
+
+        lead = max(quantities, key=size)
+        alike = (
+            d for d, own in quantities.items() if len(own & quantities[lead]) >= _LEAST_COMMON * len(own)
+        )
+        return lead if 2 * sum(size(d)[0] for d in alike) > len(domains) else None
+
+    def fill_new_site(self, factors: FactorModel, cohort: Cohort) -> None:
+        self._learner.new_site(self, factors, cohort)
+
+    def share_alignment(self, cohort: Cohort) -> None:
+        """Give the sites of a cohort the latent space of their lead."""
 
     def descent_parameters(self) -> list[Tensor]:
         return [*(kind.weight for kind in self.kinds.values()), self.gate]
@@ -125,8 +162,7 @@ class BayesianHead(Head):
 
     def _scale(self, domain: int, like: Tensor) -> Scale:
         cells = self.layout.cells[domain]
-        centre, gain, level = self.scale[cells].to(like.dtype).unbind(1)
-        return Scale(centre, gain, level, self.gate[cells].to(like.dtype))
+        return Scale._make([*self.scale[cells].to(like.dtype).unbind(1), self.gate[cells].to(like.dtype)])
 
     def _rows(self, belief: Belief) -> tuple[Belief, Rows]:
         """The belief in which a closed column does not even help to fill the others' gaps, and its rows."""
@@ -150,10 +186,10 @@ class BayesianHead(Head):
 
     def _gap_variance(self, belief: Belief, rows: Rows) -> Tensor:
         """``(g, outputs)``: what the gaps add to the variance of the score's linear part."""
-        _, gain, _, gate = self._scale(belief.domain, rows.values)
+        _, gain, _, _, gate = self._scale(belief.domain, rows.values)
         return belief.gap_variance(self._slopes(rows, belief.domain) * (gate * gain).unsqueeze(1))
 
-    def _spread(self, domain: int, gap_variance: Tensor | float = 0.0) -> Tensor:
+    def _spread(self, domain: int | Tensor, gap_variance: Tensor | float = 0.0) -> Tensor:
         """What the sum of the kinds is divided by."""
         uncertainty, sharpness = (
             part[domain].to(working_dtype(part.device)) for part in (self.uncertainty, self.sharpness)
@@ -182,7 +218,23 @@ class BayesianHead(Head):
 
     def design(self, belief: Belief) -> Tensor:
         """``(n, P)``: the features that the fit used."""
-        domain, (_, rows) = belief.domain, self._rows(belief)
+        return self._design(self._rows(belief)[1], belief.domain)
+
+    def places(self, domains: list[int]) -> Tensor:
+        """``(M, P)``: where the weights of those features lie among all kinds', for the sites of one cohort."""
+        ends = accumulate((len(kind.weight) for kind in self.kinds.values()), initial=0)
+        kinds = list(zip(ends, self.kinds.values(), strict=False))
+        starts = torch.tensor(
+            [[end + kind.spans[d].start for end, kind in kinds] for d in domains], device="cpu"
+        )
+        numbers, chosen = torch.stack([self.memory[domain].features for domain in domains], 1).long()
+        return (starts.gather(1, numbers) + chosen).to(self.scale.device)
+
+    def weights(self) -> Tensor:
+        """Those of all kinds, one after another."""
+        return torch.cat([kind.weight for kind in self.kinds.values()])
+
+    def _design(self, rows: Rows, domain: int) -> Tensor:
         numbers, chosen = self.memory[domain].features.long().to(rows.values.device)
         bases = [kind.fitted(domain, rows.values)[0] for kind in self.kinds.values()]
         parts = enumerate(zip(self.kinds.values(), bases, strict=True))
@@ -192,7 +244,7 @@ class BayesianHead(Head):
         if belief.domain not in self.memory or not len(self.memory[belief.domain].draws):
             return super().forecast_draws(belief)
         domain, (belief, rows) = belief.domain, self._rows(belief)
-        errors = torch.tensordot(self.design(belief), self.memory[domain].draws.to(rows.values), 1)
+        errors = torch.tensordot(self._design(rows, domain), self.memory[domain].draws.to(rows.values), 1)
         scores = self._mean(rows, domain).unsqueeze(-1) + nn.functional.pad(errors, (1, 0))
         noise = self.outcome.noise(domain) / self.sharpness[domain].square()
         gain = (noise + self._gap_variance(belief, rows)).rsqrt()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from lpm_torch.nn.heads.bayesian._hyperprior import MEANS, Hyperprior
 from lpm_torch.nn.heads.bayesian._summaries import summarise
 from lpm_torch.nn.heads.bayesian._union import Member, Union
 from lpm_torch.nn.heads.kinds._base import Columns, Kind, Prior, Rows, Scales
+from lpm_torch.nn.outcomes._base import Labels
 
 _DEVIATION_BELIEF = 2.0  # the number of well-determined weights that the expected DEVIATION is worth
 _MOST_REVISION = 1e3
@@ -31,7 +33,7 @@ def _prior_means(scales: Scales, columns: Columns, rarity: Tensor, taught: Tenso
 
 
 class Features:
-    """The P features of one table, kind after kind, and the prior of their weights."""
+    """The P features of one member, kind after kind, and the prior of their weights."""
 
     def __init__(self, kinds: Mapping[str, Kind], member: Member, scales: Scales) -> None:
         self.kinds, self.doubt, self.sharpness = list(kinds.values()), scales["doubt"], scales["sharpness"]
@@ -49,34 +51,52 @@ class Features:
         return torch.cat([kind.features(rows, prior.basis, prior.chosen) for kind, prior in parts], 1)
 
 
+class Batch(NamedTuple):
+    """Some sites of one member, which make one block."""
+
+    member: int
+    sites: Tensor  # (S,)
+    design: Tensor  # (S, n, P)
+    labels: Labels
+
+
 class Hierarchy:
-    """The prior (H2) of a union's weights. ``elsewhere`` is what other tables expect along each one's tails."""
+    """The prior (H2) of a union's weights. ``elsewhere`` is what other tables expect along each member's tails."""
 
     def __init__(
         self, union: Union, kinds: Mapping[str, Kind], hyperprior: Hyperprior, elsewhere: Sequence[Tensor]
     ) -> None:
         self.members, self.couplings = union.members, infer_couplings(union)
-        self.leeway = 1e-6 if union.confounded else 1.0  # a deviation would explain such labels away
+        self.unlikeness = union.unlikeness()
+        self.leeway = (
+            1e-6 if union.confounded else self.unlikeness
+        )  # a deviation would explain such labels away
         inputs, rarity, omitted = summarise(union, self.couplings)
-        self.features, known = [], {}
-        for member, coupling, slope in zip(union.members, self.couplings, elsewhere, strict=True):
+        self.features = []
+        for member, slope in zip(union.members, elsewhere, strict=True):
             columns = member.columns
-            place, key = columns.quantity, (*columns.quantity.tolist(), *columns.present.tolist())
-            if key not in known:  # sites have the same columns, and so the same prior
-                outputs = hyperprior(inputs[:, place].cpu(), columns.present.cpu(), len(kinds))
-                known[key] = {name: value.to(inputs) for name, value in outputs.items()}
-            gained = _PROBIT_SLOPE * coupling * columns.confidence * omitted(place)
-            means = _prior_means(known[key], columns, coupling * rarity, slope * columns.tails + gained)
-            self.features.append(Features(kinds, member, known[key] | means))
-        self.designs = [self.features[m](member.labelled) for m, member in enumerate(union.members)]
-        pairs = zip(self.features, self.designs, strict=True)
+            outputs = hyperprior(inputs[:, columns.quantity].cpu(), columns.present.cpu(), len(kinds))
+            scales = {name: value.to(inputs) for name, value in outputs.items()}
+            taught = slope * columns.tails + _PROBIT_SLOPE * columns.confidence * omitted(columns.quantity)
+            self.features.append(
+                Features(kinds, member, scales | _prior_means(scales, columns, rarity, taught))
+            )
+        designs = [self.features[m](member.labelled) for m, member in enumerate(union.members)]
+        pairs = zip(self.features, designs, strict=True)
         scatter = torch.stack([own.variance @ (rows - rows.mean(0)).square().sum(0) for own, rows in pairs])
-        expected = scatter.sum(0) / max(sum(map(len, self.designs)), 1)
-        self.labels = [member.labels.expecting(expected) for member in union.members]
+        expected = scatter.sum(0) / max(sum(map(len, designs)), 1)
+        self.batches = [
+            Batch(m, sites, designs[m][rows], labels.expecting(expected))
+            for m, member in enumerate(union.members)
+            for sites, rows, labels in member.batches()
+        ]
 
         # A weight is shared if its key comes in more than one table.
-        every = torch.cat([own.key for own in self.features])
-        keys, inverse, counts = every.unique(return_inverse=True, return_counts=True)
+        keys, inverse = torch.cat([own.key for own in self.features]).unique(return_inverse=True)
+        tables = [
+            torch.full_like(own.key, len(a)) for own, a in zip(self.features, self.couplings, strict=True)
+        ]
+        counts = torch.zeros_like(keys).index_add_(0, inverse, torch.cat(tables))
         self.shared_kind, numbers = keys[counts > 1] % len(kinds), (counts > 1).cumsum(0) - 1
         parts = inverse.split([len(own.key) for own in self.features])
         self.positions = [(counts[part] > 1).nonzero()[:, 0] for part in parts]
@@ -84,24 +104,28 @@ class Hierarchy:
 
     def blocks(self, outputs: slice, revisions: Tensor) -> list[Block]:
         """The prior, with each kind's variance and then each kind's deviation times its entry of ``revisions``."""
-        strengths, deviations = revisions.chunk(2, 1)
+        strengths, deviations = revisions.unsqueeze(1).chunk(2, 2)
         blocks = []
-        for m, (own, positions) in enumerate(zip(self.features, self.positions, strict=True)):
-            variance, labels = own.variance[outputs], self.labels[m].outputs(outputs)
-            follows = (1 - DEVIATION) ** 0.5 * self.couplings[m] * own.confidence[positions]
-            revised = variance * strengths[:, own.kind]
-            apart = variance[:, positions] * deviations[:, own.kind[positions]] * (1 - follows.square())
-            apart = apart * self.leeway
-            loading = follows * revised[:, positions].sqrt()
-            prior = own.mean[outputs], revised.index_copy(1, positions, apart), loading
-            blocks.append(Block(self.designs[m], labels, *prior, positions, self.shared[m]))
+        for m, sites, design, labels in self.batches:
+            own, positions, couplings = self.features[m], self.positions[m], self.couplings[m][sites, None]
+            variance = own.variance[outputs, None].expand(-1, len(sites), -1)
+            follows = (1 - DEVIATION) ** 0.5 * couplings * own.confidence[positions]
+            revised = variance * strengths[..., own.kind]
+            apart = variance[..., positions] * deviations[..., own.kind[positions]] * (1 - follows.square())
+            loading = follows * revised[..., positions].sqrt()
+            prior = (
+                own.mean[outputs, None] * couplings,
+                revised.index_copy(2, positions, apart * self.leeway),
+                loading,
+            )
+            blocks.append(Block(design, labels.outputs(outputs), *prior, positions, self.shared[m]))
         return blocks
 
     def infer(self, outputs: slice = slice(None)) -> Posterior:
         """The posterior of some outputs. Each sweep moves the prior towards the evidence by MacKay's rule, (H7)."""
         beliefs = torch.stack([own.beliefs[outputs] for own in self.features]).mean(0)
         count = beliefs.shape[1]
-        beliefs = torch.cat([beliefs, torch.full_like(beliefs, _DEVIATION_BELIEF)], 1)
+        beliefs = torch.cat([beliefs, torch.full_like(beliefs, _DEVIATION_BELIEF * self.unlikeness)], 1)
         groups = [
             own.kind.index_add(0, positions, torch.full_like(positions, count))
             for own, positions in zip(self.features, self.positions, strict=True)
@@ -113,13 +137,15 @@ class Hierarchy:
             with torch.no_grad():
                 sums = beliefs.new_zeros(2, *beliefs.shape)
                 sums.index_add_(2, self.shared_kind, posterior.shared_evidence())
-                for m, group in enumerate(groups):
-                    sums.index_add_(2, group, posterior.own_evidence(m))
+                for number, batch in enumerate(self.batches):
+                    sums.index_add_(2, groups[batch.member], posterior.own_evidence(number).sum(2))
             revisions = (beliefs + revisions.detach() * sums[0]) / (beliefs + sums[1])
             revisions = revisions.clamp(max=_MOST_REVISION)
             return self.blocks(outputs, revisions)
 
-        return propagate(self.blocks(outputs, revisions), self._sweeps(), revise, self.labels[0].learned)
+        return propagate(
+            self.blocks(outputs, revisions), self._sweeps(), revise, self.batches[0].labels.learned
+        )
 
     def _sweeps(self) -> int:
         """More labels of the rarer class let the posterior move further from the first sites."""

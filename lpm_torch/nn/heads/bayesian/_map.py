@@ -13,7 +13,7 @@ from lpm_torch.nn._factors import Belief, FactorModel
 from lpm_torch.nn._training import TrainingRows
 from lpm_torch.nn.heads._term import Steps, Term
 from lpm_torch.nn.heads.bayesian._head import BayesianHead
-from lpm_torch.nn.heads.bayesian._memory import DRAWS, widened
+from lpm_torch.nn.heads.bayesian._memory import DRAWS
 from lpm_torch.nn.outcomes._base import Forecast
 
 _INFORMATION = 0.5  # about what one label says of the weight of a feature
@@ -44,7 +44,7 @@ class MapTerm(Term):
         self.head, self.factors, self.training = head, factors, training
         self.selects = l1 > 0 or bool(head.effect.any())  # without a penalty, closed gates open again
         self.parameters, like = head.descent_parameters(), head.scale
-        self.places = torch.cat([self._places(domain) for domain in training])
+        self.places = torch.cat([head.places([d])[0, : len(head.memory[d].keys)] for d in training])
         self.mean, self.variance, self.loading = torch.cat([head.memory[d].prior for d in training], 1).to(
             like
         )
@@ -52,16 +52,6 @@ class MapTerm(Term):
         self.keys, self.groups = self.keys.to(like.device), _column_groups(head, factors).to(like.device)
         with torch.no_grad():
             self.steps = [*self._weight_steps(), self._gate_steps(l1)]
-
-    def _places(self, domain: int) -> Tensor:
-        """Where the weights that have a prior lie among those of all kinds."""
-        kinds, memory = self.head.kinds.values(), self.head.memory[domain]
-        ends = np.cumsum([0, *(len(kind.weight) for kind in kinds)])
-        starts = torch.tensor(
-            [end + kind.spans[domain].start for end, kind in zip(ends, kinds, strict=False)]
-        )
-        kind, chosen = memory.features[:, : len(memory.keys)].long()
-        return (starts[kind] + chosen).to(self.head.scale.device)
 
     def _design(self, rows: np.ndarray, domain: int) -> Tensor:
         design = self.factors.map_rows(self.head.design, self.factors.matrix(rows, domain), domain)
@@ -71,7 +61,7 @@ class MapTerm(Term):
         sizes = [len(self.head.memory[domain].keys) for domain in self.training]
         noise = self.head.outcome.noise
         labels = np.repeat([rows.weights.sum() / float(noise(d)) for d, rows in self.training.items()], sizes)
-        weights = torch.cat(list(self.parameters[:-1]))
+        weights = self.head.weights()
         free, curvature = torch.zeros_like(weights, dtype=torch.bool), torch.ones_like(weights)
         free[self.places] = True
         curvature[self.places] = 1 / self.variance + _INFORMATION * weights.new_tensor(labels).unsqueeze(1)
@@ -137,8 +127,10 @@ class MapTerm(Term):
             labels = self.head.outcome.labels(rows.targets, rows.weights, self.head.outputs, mean)
             labels = self.head.outcome.restore(domain, labels)
             shared = loading.any(1).nonzero()[:, 0]
-            prior = mean.mT, variance.mT, loading[shared].mT, shared, keys[shared]
-            blocks.append(Block(self._design(rows.labelled, domain), labels, *prior))
+            mean, variance, loading = (part.mT.unsqueeze(1) for part in (mean, variance, loading[shared]))
+            design = self._design(rows.labelled, domain)[None]
+            blocks.append(Block(design, labels, mean, variance, loading, shared, keys[shared]))
         draws = propagate(blocks, _SWEEPS).draws(DRAWS, torch.Generator().manual_seed(0))
+        widening = self.head.outcome.widening(self.head.outputs) ** 0.5
         for domain, own in zip(self.training, draws, strict=True):
-            memory[domain] = memory[domain]._replace(draws=widened(own, self.head.outcome.widening).cpu())
+            memory[domain] = memory[domain]._replace(draws=(widening * own[:, 0].transpose(0, 1)).cpu())

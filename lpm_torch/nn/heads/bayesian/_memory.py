@@ -18,20 +18,12 @@ class Memory(NamedTuple):
     draws: Tensor  # (P, T, DRAWS) of their weights from the posterior, less its mean
     prior: Tensor  # (3, P, T) the mean, own variance and loading of (H2); P is 0 from formats 1 and 2
     keys: Tensor  # (P,) the shared weight that each loads on
+    unlabelled: Tensor  # (T,) the head's ``uncertainty`` for a site like it that has no labels
     links: Tensor  # (4, D) as in ``Links``
     shared_levels: Tensor  # (D,) 1 or 0
-    units: Tensor  # (6, D) as in ``Units``
+    units: Tensor  # (6, D) as in ``Units``, of its cohort
     labels: Tensor  # () their total weight
-    profile: Sequence[Tensor]
-
-
-def widened(draws: Tensor, least: float) -> Tensor:
-    """Draws ``(T, P, DRAWS)`` as a memory holds them, with at ``least`` so many times their variance.
-
-    They take the prior as known, though it has seen the labels. And the outputs are fitted apart, though a label of
-    one class counts against the others: independent errors waste 1 / T of their variance on a shift of all scores.
-    """
-    return draws.transpose(0, 1) * max(len(draws) / max(len(draws) - 1, 1), least) ** 0.5
+    profile: Sequence[Tensor]  # of a cohort, only the lead has this
 
 
 def pack_memories(memories: Mapping[int, Memory]) -> Tensor:

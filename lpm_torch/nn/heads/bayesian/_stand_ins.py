@@ -11,7 +11,7 @@ from lpm_torch.nn._factors import FactorModel
 from lpm_torch.nn._scoring import forecast_rows
 from lpm_torch.nn._tensors import to_numpy
 from lpm_torch.nn.heads.bayesian._head import BayesianHead
-from lpm_torch.nn.heads.bayesian._table import Table
+from lpm_torch.nn.heads.bayesian._table import SiteIndex, Table
 from lpm_torch.nn.outcomes._base import Forecast
 
 _MOST_TABLES, _ROWS, _LEAST_ROWS = 12, 6144, 256
@@ -32,21 +32,37 @@ def _unshrunk(head: BayesianHead, factors: FactorModel, rows: Tensor, domain: in
     return Forecast(domain, level + shrinkage * (scores - mean), lambda: noise.expand_as(scores))
 
 
+def _stand_in(
+    head: BayesianHead, factors: FactorModel, lead: int, count: int, generator: torch.Generator
+) -> Table:
+    """About ``count`` rows of the sites of a cohort that had most labels, which weigh as all its labels did."""
+    labels = {domain: float(head.memory[domain].labels) for domain in factors.cohort(lead).domains}
+    sites = sorted(filter(labels.get, labels), key=lambda domain: -labels[domain])[:_MOST_TABLES]
+    each, rows, targets = max(count // len(sites), _LEAST_ROWS), [], []
+    for domain in sites:
+        drawn = factors.sample(each, domain, generator)
+        targets.append(head.outcome.sample(_unshrunk(head, factors, drawn, domain), generator))
+        rows.append(factors.as_lead(to_numpy(drawn), domain))
+    weights = np.repeat([labels[domain] for domain in sites], each)
+    weights *= sum(labels.values()) / weights.sum()
+    x, index = np.concatenate(rows), np.repeat(np.arange(len(sites)), each)
+    given = head.outcome.labels(np.concatenate(targets), weights, head.outputs, factors.offset)
+    return Table(
+        factors, lead, x, x, given, SiteIndex(index, index, np.ones((len(sites), x.shape[1]), dtype=bool))
+    )
+
+
 def stand_ins(
     head: BayesianHead, factors: FactorModel, links: Mapping[int, Links], added: Collection[int]
 ) -> dict[int, Table]:
-    """The labelled tables that have most to teach the ``added`` ones. Their labels weigh as the real ones did."""
-    wanted = np.concatenate([links[domain].quantity for domain in added])
-    labels = {
-        d: float(memory.labels) for d, memory in head.memory.items() if d not in added and memory.labels > 0
-    }
-    worth = {d: (1 + np.isin(links[d].quantity, wanted).sum()) * count**0.5 for d, count in labels.items()}
-    sources, tables = sorted(worth, key=lambda domain: -worth[domain])[:_MOST_TABLES], {}
+    """The labelled cohorts that have most to teach the ``added`` ones."""
+    wanted, worth = np.concatenate([links[domain].quantity for domain in added]), {}
+    for lead in links:
+        labels = (
+            0.0 if lead in added else sum(float(head.memory[d].labels) for d in factors.cohort(lead).domains)
+        )
+        if labels > 0:
+            worth[lead] = (1 + np.isin(links[lead].quantity, wanted).sum()) * labels**0.5
+    sources = sorted(worth, key=lambda lead: -worth[lead])[:_MOST_TABLES]
     generator = torch.Generator(factors.offset.device).manual_seed(0)
-    for domain in sources:
-        rows = factors.sample(max(_ROWS // len(sources), _LEAST_ROWS), domain, generator)
-        targets = head.outcome.sample(_unshrunk(head, factors, rows, domain), generator)
-        weights = np.full(len(rows), labels[domain] / len(rows))
-        drawn = head.outcome.labels(targets, weights, head.outputs, rows)
-        tables[domain] = Table(factors, domain, to_numpy(rows), to_numpy(rows), drawn)
-    return tables
+    return {lead: _stand_in(head, factors, lead, _ROWS // len(sources), generator) for lead in sources}

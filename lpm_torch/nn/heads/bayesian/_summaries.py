@@ -1,17 +1,19 @@
 """What the hyperprior is told of each quantity. Nothing here depends on the order or direction of columns."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from lpm_torch.functional._components import ridge
 from lpm_torch.nn.heads.bayesian._union import Member, Union
 from lpm_torch.nn.heads.kinds._curves import curve_values
 
 COUNT = 28  # of the summaries of a quantity
 _FEWEST, _MOST = 6.0, 600.0  # labels: the range over which the hyperprior was trained
+_SITE_VARIANCE = 0.03  # of the intercepts, over that of the labels within a site
 
 
 class Summaries(NamedTuple):
@@ -22,10 +24,20 @@ class Summaries(NamedTuple):
     omitted: Callable[[Tensor], Tensor]  # what the slopes of some quantities gain if the others are left out
 
 
-def _centred(values: Tensor, weights: Tensor) -> Tensor:
-    """Rows ``(..., n, D)`` less their mean, times the roots of their weights."""
-    mean = weights @ values / weights.sum().clamp(min=1e-12)
-    return (values - mean.unsqueeze(-2)) * weights.sqrt().unsqueeze(1)
+def _centred(values: Tensor, weights: Tensor, sites: Tensor) -> Tensor:
+    """Rows ``(..., n, D)`` less their mean and a part of their site's, times the roots of their weights.
+
+    That part makes the errors independent if the sites' intercepts vary as expected.
+    """
+    values = values - (weights @ values / weights.sum().clamp(min=1e-12)).unsqueeze(-2)
+    if sites.any():
+        counts = sites.bincount(weights).clamp(min=1e-12)
+        sums = values.new_zeros(*values.shape[:-2], len(counts), values.shape[-1])
+        part = (1 - (1 + _SITE_VARIANCE * counts).rsqrt()) / counts
+        values = (
+            values - sums.index_add_(-2, sites, values * (weights * part[sites]).unsqueeze(1))[..., sites, :]
+        )
+    return values * weights.sqrt().unsqueeze(1)
 
 
 def _views(member: Member) -> Tensor:
@@ -34,21 +46,10 @@ def _views(member: Member) -> Tensor:
     ranks = 12**0.5 * (torch.special.ndtr(values) - 0.5)
     raw = curve_values(columns.natural.unsqueeze(1), values)[:, 0].mT
     explained = member.labelled.latent() @ member.labelled.decoder
-    views = [values, ranks, raw, ranks.square() * columns.bendable, gaps, explained]
-    return _centred(torch.stack(views), member.labels.weights)
+    return torch.stack([values, ranks, raw, ranks.square() * columns.bendable, gaps, explained])
 
 
-def _ridge(design: Tensor, residuals: Tensor, penalty: float) -> Tensor:
-    """``(T, Q)``: the coefficients of a ridge regression, by the smaller of its two systems."""
-    wide = design.shape[1] > len(design)
-    gram = design @ design.mT if wide else design.mT @ design
-    gram.diagonal().add_(penalty)
-    if wide:
-        return torch.linalg.solve(gram, residuals).mT @ design
-    return torch.linalg.solve(gram, design.mT @ residuals).mT
-
-
-def summarise(union: Union, couplings: Tensor) -> Summaries:
+def summarise(union: Union, couplings: Sequence[Tensor]) -> Summaries:
     """What the labels say of the union's quantities.
 
     Each quantity's correlations with the labels are pooled over the tables that have it, given their couplings.
@@ -58,30 +59,30 @@ def summarise(union: Union, couplings: Tensor) -> Summaries:
     products, squares = root.new_zeros(6, outputs, size), root.new_zeros(6, 1, size)
     variation, labels, total = root.new_zeros(outputs, size), root.new_zeros(size), root.new_zeros(outputs, 1)
     designs, residuals, count = [], [], 1e-12
-    for member, coupling in zip(union.members, couplings.tolist(), strict=True):
-        signs, weights = member.labels.values, member.labels.weights
-        place, views = member.columns.quantity, _views(member)
-        residuals.append(coupling * _centred(signs.mT, weights))
-        designs.append(root.new_zeros(len(weights), size).index_copy_(1, place, abs(coupling) * views[0]))
-        products.index_add_(2, place, abs(coupling) * residuals[-1].mT @ views)
-        squares.index_add_(2, place, coupling**2 * views.square().sum(1, keepdim=True))
+    for member, by_site in zip(union.members, couplings, strict=True):
+        place, sites = member.columns.quantity, member.of_labelled()
+        coupling = by_site[sites]
+        signs, weights = member.labels.values * coupling.sign(), member.labels.weights * coupling.square()
+        views = _centred(_views(member), weights, sites)
+        residuals.append(_centred(signs.mT, weights, sites))
+        designs.append(root.new_zeros(len(weights), size).index_copy_(1, place, views[0]))
+        products.index_add_(2, place, residuals[-1].mT @ views)
+        squares.index_add_(2, place, views.square().sum(1, keepdim=True))
         variation[:, place] += residuals[-1].square().sum(0).unsqueeze(1)
-        labels[place] += coupling**2 * weights.sum()
-        total, count = (
-            total + coupling * (signs @ weights).unsqueeze(1),
-            count + abs(coupling) * weights.sum(),
-        )
+        labels[place] += weights.sum()
+        total += (member.labels.values @ (member.labels.weights * coupling)).unsqueeze(1)
+        count += float(member.labels.weights @ coupling.abs())
 
     # Each correlation is a z-score from here on. The half keeps a rare flag from looking strong.
     scale = (labels.clamp(max=_MOST) / variation.clamp(min=1e-12)).sqrt()
     _, ranks, raw, bowls, gaps, factors = scale * products / (squares + 0.5).sqrt()
     penalty = 10 + sum(len(member.columns.quantity) for member in union.members) / len(union.members)
     design, errors = torch.cat(designs), torch.cat(residuals)
-    slopes = _ridge(design, errors, penalty)
+    slopes = ridge(design, errors, penalty)
 
     def omitted(place: Tensor) -> Tensor:
         kept = slopes[:, place]
-        return 0 * kept if len(place) == size else _ridge(design[:, place], errors, penalty) - kept
+        return 0 * kept if len(place) == size else ridge(design[:, place], errors, penalty) - kept
 
     given_others = scale * slopes * (labels + penalty) / labels.clamp(min=1).sqrt()
     crowd = ((root @ (root.mT @ root)) * root).sum(1).clamp(min=1)  # the number of columns like it

@@ -1,33 +1,57 @@
 """The rows of related tables on one scale, in the union of their quantities. A lone table is a union of one."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lpm_torch.data.matching import Links
+from lpm_torch.data.matching import Levels, Links
 from lpm_torch.functional._components import principal_axes
 from lpm_torch.nn.heads.bayesian._head import Scale
-from lpm_torch.nn.heads.bayesian._levels import Levels
-from lpm_torch.nn.heads.bayesian._table import Table, Traits
+from lpm_torch.nn.heads.bayesian._table import SiteIndex, Table, Traits
 from lpm_torch.nn.heads.kinds._base import Columns, Rows
 from lpm_torch.nn.heads.kinds._curves import REACH
 from lpm_torch.nn.heads.kinds._kmeans import evenly, find_clusters
 from lpm_torch.nn.outcomes._base import Labels
 
 _POOLED_ROWS, _AXES, _CLUSTER_AXES = 1024, 32, 16
+_SMALL_SITE = 16  # labels
 
 
 class Member(NamedTuple):
-    """One table of a union."""
+    """One table or cohort of a union."""
 
     scale: Scale
     sample: Rows
     labelled: Rows
     labels: Labels
     columns: Columns
+    sites: SiteIndex
+
+    def site_labels(self) -> Tensor:
+        """``(M,)``: the total weight of each site's labels."""
+        weights = self.labels.weights
+        return weights.new_zeros(len(self.sites.measured)).index_add_(0, self.of_labelled(), weights)
+
+    def of_labelled(self) -> Tensor:
+        """``(L,)``: the site of each labelled row."""
+        return torch.from_numpy(self.sites.labelled).to(self.labels.weights.device)
+
+    def batches(self) -> Iterator[tuple[Tensor, Tensor, Labels]]:
+        """Sites ``(S,)`` with like numbers of labels, their labelled rows ``(S, n)`` padded, and those labels."""
+        counts = self.of_labelled().bincount(minlength=len(self.sites.measured))
+        starts, sizes = (
+            counts.cumsum(0) - counts,
+            (counts.clamp(min=_SMALL_SITE).log2() / 2).ceil() * (counts > 0),
+        )
+        for size in sizes.unique():
+            sites = (sizes == size).nonzero()[:, 0]
+            steps = torch.arange(int(counts[sites].max()), device=sites.device)
+            real = steps < counts[sites, None]
+            rows = starts[sites, None] + steps * real
+            yield sites, rows, self.labels.batched(rows, real)
 
 
 class Union(NamedTuple):
@@ -38,6 +62,10 @@ class Union(NamedTuple):
     root: Tensor  # (Q, R): root @ rootᵀ is the leading part of the quantities' correlation matrix
     leverage: Tensor  # (Q,) how far a column's own value moves its part of F E[s | x]
     confounded: bool = False  # whether its labels differ between the tables and within none
+
+    def unlikeness(self) -> float:
+        """Up to 1: how far the tables are expected to differ. Many sites of one study differ less than two studies."""
+        return min(2 / max(len(member.sites.measured) for member in self.members), 1.0) ** 0.5
 
 
 def _pool(samples: Sequence[Tensor], places: Sequence[Tensor], size: int) -> Tensor:
@@ -69,17 +97,19 @@ def unite(tables: Sequence[Table], links: Sequence[Links], levels: Sequence[Leve
     reach = like.new_full((len(numbers),), REACH).scatter_reduce(0, every, reach, "amax")[every]
     slopes, shifts = (slope * REACH / reach).split(widths), (level * REACH / reach).split(widths)
     scales = [
-        Scale(t.centre, t.gain * slopes[m], shifts[m], torch.ones_like(t.gain)) for m, t in enumerate(tables)
+        Scale(t.centre, t.gain * slopes[m], shifts[m], *torch.ones_like(t.gain).expand(2, -1))
+        for m, t in enumerate(tables)
     ]
     rows = [
         scale.rows(table.rows, table.gaps, table.factors.latent_maps(table.domain))
         for table, scale in zip(tables, scales, strict=True)
     ]
     present = torch.cat([(scale.gain != 0) | (scale.level != 0) for scale in scales])
-    counts = like.new_zeros(len(numbers)).index_add_(0, every, present.to(like.dtype))
+    sites = like.new_tensor(np.repeat([len(table.sites.measured) for table in tables], widths)) * present
+    counts = like.new_zeros(len(numbers)).index_add_(0, every, sites)
 
     def mean(by_cell: Tensor) -> Tensor:
-        return torch.zeros_like(counts).index_add_(0, every, by_cell * present) / counts.clamp(min=1)
+        return torch.zeros_like(counts).index_add_(0, every, by_cell * sites) / counts.clamp(min=1)
 
     turned = [t.traits._replace(skew=t.traits.skew * s.sign()) for t, s in zip(tables, slopes, strict=True)]
     traits = Traits(*(mean(torch.cat(trait)) for trait in zip(*turned, strict=True)))
@@ -107,7 +137,6 @@ def unite(tables: Sequence[Table], links: Sequence[Links], levels: Sequence[Leve
             centres[place] * own.unsqueeze(1),
             spreads,
         )
-        members.append(
-            Member(scales[m], samples[m], rows[m].take(slice(table.count, None)), table.labels, columns)
-        )
+        labelled = rows[m].take(slice(table.count, None))
+        members.append(Member(scales[m], samples[m], labelled, table.labels, columns, table.sites))
     return Union(members, traits, root, mean(torch.cat(leverage)))

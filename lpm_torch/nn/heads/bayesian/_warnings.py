@@ -9,14 +9,14 @@ import numpy as np
 from lpm_torch._checks import listing
 from lpm_torch.data.matching import Links
 from lpm_torch.nn._layout import Layout
-from lpm_torch.nn.heads.bayesian._levels import Levels
+from lpm_torch.nn.heads.bayesian._head import BayesianHead
 
 _LIKELY = 0.5  # the confidence from which a match counts as a link
 _MANY_REVERSED = 0.25  # of the columns that two tables name alike
 _FAR = 1.0  # a difference of levels, in standard deviations over all tables
 
 
-def warn_of_weak_links(
+def _warn_of_weak_links(
     layout: Layout, fitted: Collection[int], labelled: Collection[int], links: Mapping[int, Links]
 ) -> None:
     """Name the tables whose columns lead to no labelled table, even through others."""
@@ -36,23 +36,23 @@ def warn_of_weak_links(
         )
 
 
-def warn_of_far_levels(
+def _warn_of_far_levels(
     layout: Layout,
     fitted: Collection[int],
     labelled: Collection[int],
     links: Mapping[int, Links],
-    levels: Mapping[int, Levels],
+    levels: Mapping[int, tuple[np.ndarray, np.ndarray]],
 ) -> None:
     """Name the tables whose shared levels lie far outside the labelled tables', since that sets their base rate."""
     size = 1 + max(int(own.quantity.max()) for own in links.values())
     low, high = np.full(size, np.inf), np.full(size, -np.inf)
     for domain in labelled:
-        shared, level, _ = levels[domain]
+        shared, level = levels[domain]
         np.minimum.at(low, links[domain].quantity[shared], level[shared])
         np.maximum.at(high, links[domain].quantity[shared], level[shared])
     far = []
     for domain in sorted(set(fitted).difference(labelled)):
-        (shared, level, _), quantity = levels[domain], links[domain].quantity
+        (shared, level), quantity = levels[domain], links[domain].quantity
         beyond = np.maximum(low[quantity] - level, level - high[quantity])
         if (columns := np.flatnonzero(shared & np.isfinite(beyond) & (beyond > _FAR))).size:
             far.append((layout.names[domain], layout.headers(domain)[columns[0]]))
@@ -65,7 +65,7 @@ def warn_of_far_levels(
         )
 
 
-def warn_of_reversals(layout: Layout, fitted: Collection[int], links: Mapping[int, Links]) -> None:
+def _warn_of_reversals(layout: Layout, fitted: Collection[int], links: Mapping[int, Links]) -> None:
     """Name each table in which so many columns were reversed that the rest may be the reversed ones."""
     first: dict[tuple[int, str | None], tuple[int, int]] = {}
     for domain, own in links.items():
@@ -88,7 +88,7 @@ def warn_of_reversals(layout: Layout, fitted: Collection[int], links: Mapping[in
                 )
 
 
-def warn_of_one_class_each(names: Sequence[str]) -> None:
+def _warn_of_one_class_each(names: Sequence[str]) -> None:
     """Say how tables are fitted whose names give their labels away."""
     warnings.warn(
         f"Each of the tables {listing(names)} has labels of only one class, so a difference between the tables cannot "
@@ -96,3 +96,19 @@ def warn_of_one_class_each(names: Sequence[str]) -> None:
         "alike, or label both classes in one of them.",
         stacklevel=2,
     )
+
+
+def warn_of_joins(
+    head: BayesianHead,
+    fitted: Collection[int],
+    levels: Mapping[int, tuple[np.ndarray, np.ndarray]],
+    confounded: bool,
+) -> None:
+    """Give all these warnings for the ``fitted`` domains. ``levels`` has each one's shared columns and their levels."""
+    layout, links = head.layout, {domain: head.links(domain) for domain in sorted(head.memory)}
+    labelled = [domain for domain in links if head.memory[domain].labels > 0]
+    if confounded:
+        _warn_of_one_class_each([layout.names[domain] for domain in labelled if domain in fitted])
+    _warn_of_weak_links(layout, fitted, labelled, links)
+    _warn_of_reversals(layout, fitted, links)
+    _warn_of_far_levels(layout, fitted, labelled, links, levels)

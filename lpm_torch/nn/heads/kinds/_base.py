@@ -1,6 +1,6 @@
 """What the head and its fit ask of a kind of feature, one term of (H1)."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -87,6 +87,7 @@ class Kind(nn.Module):
     A basis has a row for each of the table's columns and one more. Only a fit changes it.
     """
 
+    per_column, per_table = 1, 0  # a table's features: so many of each column in turn, or so many of all
     basis_width = 0
     basis: Tensor
 
@@ -99,7 +100,14 @@ class Kind(nn.Module):
 
     def size(self, width: int) -> int:
         """The number of features of a table of ``width`` columns."""
-        return width
+        return self.per_column * width + self.per_table
+
+    def renumbered(self, orders: Tensor) -> Tensor:
+        """``(S, size)``: the number of each feature in S tables that have the columns at ``orders`` ``(S, D)``."""
+        by_column = orders.unsqueeze(2) * self.per_column + torch.arange(self.per_column).to(orders)
+        return torch.cat(
+            [by_column.flatten(1), torch.arange(self.per_table).to(orders).expand(len(orders), -1)], 1
+        )
 
     def features(self, rows: Rows, basis: Tensor, chosen: Tensor | slice) -> Tensor:
         """``(n, p)``: the ``chosen`` features."""
@@ -115,10 +123,18 @@ class Kind(nn.Module):
             like.dtype
         )
 
-    def store(self, domain: int, prior: Prior, weight: Tensor) -> None:
-        """Take a domain's basis, and the weights ``(p, T)`` of the features that were chosen."""
-        self.basis[self.basis_rows[domain]] = prior.basis
-        self.weight[self.spans[domain]].zero_().index_copy_(0, prior.chosen, weight)
+    def store(
+        self, domains: Sequence[int], orders: Tensor, basis: Tensor, chosen: Tensor, weight: Tensor
+    ) -> None:
+        """Give S domains one basis, and the weights ``(S, p, T)`` of the ``chosen`` features."""
+        first_rows, first_weights = (
+            orders.new_tensor([[parts[domain].start] for domain in domains])
+            for parts in (self.basis_rows, self.spans)
+        )
+        self.basis[first_rows + nn.functional.pad(orders, (0, 1), value=orders.shape[1])] = basis
+        places = first_weights + self.renumbered(orders)
+        self.weight[places] = 0.0
+        self.weight[places[:, chosen]] = weight
 
     def slopes(self, rows: Rows, domain: int) -> Tensor | float:
         """``(D, T)``: the part of the kind's term that is linear in the values. The head adds up all kinds'."""

@@ -28,10 +28,7 @@ def _logits(rows: Rows, basis: Tensor) -> Tensor:
 class Clusters(Interactions):
     """The responsibilities under several mixtures. The basis holds the slopes and intercepts of their logits."""
 
-    basis_width = sum(SIZES)
-
-    def size(self, width: int) -> int:
-        return sum(SIZES)
+    per_column, per_table, basis_width = 0, sum(SIZES), sum(SIZES)
 
     def features(self, rows: Rows, basis: Tensor, chosen: Tensor | slice) -> Tensor:
         return torch.cat([part.softmax(0) for part in _logits(rows, basis).split(SIZES)])[chosen].mT

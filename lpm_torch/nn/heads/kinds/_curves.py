@@ -46,10 +46,7 @@ class Curves(Kind):
     The modes span all curves, and a fit uses the smoothest.
     """
 
-    basis_width = NODES
-
-    def size(self, width: int) -> int:
-        return width * SHAPES
+    per_column, basis_width = SHAPES, NODES
 
     def features(self, rows: Rows, basis: Tensor, chosen: Tensor | slice) -> Tensor:
         chosen = torch.arange(self.size(len(basis) - 1), device=basis.device)[chosen]

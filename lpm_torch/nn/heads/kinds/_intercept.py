@@ -8,8 +8,7 @@ from lpm_torch.nn.heads.kinds._base import Columns, Kind, Prior, Rows, Scales, b
 class Intercept(Kind):
     """One feature, the constant 1."""
 
-    def size(self, width: int) -> int:
-        return 1
+    per_column, per_table = 0, 1
 
     def features(self, rows: Rows, basis: Tensor, chosen: Tensor | slice) -> Tensor:
         return rows.values.new_ones(len(rows.values), 1)[:, chosen]

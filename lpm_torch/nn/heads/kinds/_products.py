@@ -15,10 +15,7 @@ _BOUND = 1.5  # keeps a product of two outliers from deciding a score
 class Products(Interactions):
     """The basis picks the columns. Each is bounded before it is multiplied."""
 
-    basis_width = _MOST
-
-    def size(self, width: int) -> int:
-        return len(_FIRST)
+    per_column, per_table, basis_width = 0, len(_FIRST), _MOST
 
     def _picked(self, rows: Rows, basis: Tensor) -> Tensor:
         """``(_MOST, n)``."""

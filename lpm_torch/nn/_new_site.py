@@ -1,0 +1,38 @@
+"""A copy of a model with one domain more, which stands for any site that the fit never saw."""
+
+import copy
+from collections.abc import Mapping
+
+import torch
+
+from lpm_torch.nn._model import LatentProbitModel
+from lpm_torch.nn._parts import Parts
+
+NEW_SITE = "(new site)"
+
+
+@torch.inference_mode(False)
+@torch.no_grad()
+def with_new_site(model: LatentProbitModel) -> LatentProbitModel | None:
+    """The model with the domain ``NEW_SITE``, or None if it cannot tell what such a site would be like."""
+    lead = model.head.typical_lead(Parts(model).factors)
+    if lead is None or NEW_SITE in model.domains:
+        return None
+    model = copy.deepcopy(model)
+    parts, name, new = Parts(model), model.domains[lead], len(model.domains)
+    tie = parts.layout.tie
+    parts.add_columns(NEW_SITE, parts.layout.spec[name], tie.get(name) if isinstance(tie, Mapping) else None)
+
+    factors, cohort = parts.factors, parts.factors.cohort(lead).with_new_site(new)
+    cells = cohort.cells(parts.layout)
+    factors.loadings[factors.slots[cells[-1]]] = factors.loadings[factors.slots[cells[0]]]
+    factors.set_cohorts([*(other for other in factors.cohorts if other.domains[0] != lead), cohort])
+    factors.convert_sites(cohort)
+    model.head.fill_new_site(factors, cohort)
+    if name in parts.schemas:
+        from lpm_torch.data.schema._typical import typical_schema  # pandas is loaded only if it is needed
+
+        sites = [parts.schemas[model.domains[domain]] for domain in cohort.domains[:-1]]
+        parts.schemas[NEW_SITE] = typical_schema(NEW_SITE, sites)
+    parts.mark_started()
+    return model

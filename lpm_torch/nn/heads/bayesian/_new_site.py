@@ -1,0 +1,89 @@
+"""The head of a site that no fit has seen: what the sites share, with the doubt of one more deviation, (H10)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from lpm_torch.nn._cohorts import Cohort
+from lpm_torch.nn._factors import FactorModel
+from lpm_torch.nn.heads.bayesian._couplings import DEVIATION
+from lpm_torch.nn.heads.bayesian._head import BayesianHead
+from lpm_torch.nn.heads.bayesian._memory import DRAWS
+
+_TYPICAL_ROWS = 256
+
+
+class _Shared(NamedTuple):
+    """The law of w given all tables' weights, for the keys of one table. It is linear in those weights."""
+
+    mean: Tensor  # (P, T) at the weights as they are now
+    draws: Tensor  # (P, T, DRAWS) less that mean
+
+
+def _shared(head: BayesianHead, domains: list[int], keys: Tensor) -> _Shared:
+    memories, weights = [head.memory[domain] for domain in domains], head.weights().cpu().double()
+    numbers, place = torch.cat([keys, *(own.keys for own in memories)]).long().unique(return_inverse=True)
+    wanted, *places = place.split([len(keys), *(len(own.keys) for own in memories)])
+    pull, precision = (
+        weights.new_zeros(len(numbers), head.outputs),
+        weights.new_ones(len(numbers), head.outputs),
+    )
+    draws = weights.new_zeros(len(numbers), *memories[0].draws.shape[1:])
+    for domain, memory, own in zip(domains, memories, places, strict=True):
+        mean, variance, loading = memory.prior
+        pull.index_add_(0, own, loading / variance * (weights[head.places([domain])[0].cpu()] - mean))
+        precision.index_add_(0, own, loading.square() / variance)
+        draws.index_add_(0, own, (loading / variance).unsqueeze(2) * memory.draws)
+    generator = torch.Generator().manual_seed(0)
+    draws += precision.sqrt().unsqueeze(2) * torch.randn(draws.shape, generator=generator, device="cpu")
+    return _Shared((pull / precision)[wanted], (draws / precision.unsqueeze(2))[wanted])
+
+
+def _template(head: BayesianHead, sites: list[int]) -> int:
+    """The site that follows the others most. A new one gets its prior."""
+    loadings = torch.stack([head.memory[domain].prior[2].flatten() for domain in sites])
+    return sites[int((loadings @ loadings.sum(0)).argmax())]
+
+
+def _with_deviation(draws: Tensor, variance: Tensor, design: Tensor) -> Tensor:
+    """The ``draws`` ``(P, T, DRAWS)`` plus a deviation of that ``variance`` ``(P, T)``.
+
+    Its main directions on the rows of ``design`` take the combinations of draws that say least so far. Random ones
+    could cancel what is there, and leave a new site with narrower intervals than a known one.
+    """
+    spread, by_output = variance.sqrt().mT.unsqueeze(1), draws.transpose(0, 1)
+    directions = torch.linalg.svd(design * spread, full_matrices=False).Vh[:, : DRAWS // 2] * spread
+    spare = torch.linalg.svd(design @ by_output, full_matrices=False).Vh.flip(1)[:, : directions.shape[1]]
+    return (by_output + DRAWS**0.5 * directions.mT @ spare).transpose(0, 1)
+
+
+def fill_new_site(head: BayesianHead, factors: FactorModel, cohort: Cohort) -> None:
+    """Set the head for the last site of the cohort, which is the model's last domain, from the others."""
+    (*sites, new), cells, like = cohort.domains, cohort.cells(head.layout), head.scale
+    lead, template = sites[0], _template(head, sites)
+    memory, own = head.memory[template], head.weights()[head.places([template])[0]].cpu().double()
+    (mean, variance, loading), shared = memory.prior, _shared(head, list(range(new)), memory.keys)
+    # A weight that no other table has is its table's alone, and all that a new site can go by.
+    is_shared = loading != 0
+    weights = torch.where(is_shared, mean + loading * shared.mean, own).to(like)
+    draws = torch.where(is_shared.unsqueeze(2), loading.unsqueeze(2) * shared.draws, memory.draws)
+    deviation = torch.where(is_shared, variance, DEVIATION * variance) * head.outcome.widening(head.outputs)
+    rows = factors.sample(_TYPICAL_ROWS, lead, torch.Generator(like.device).manual_seed(0))
+    draws = _with_deviation(draws, deviation, factors.map_rows(head.design, rows, lead).cpu().double())
+
+    numbers, chosen = head.memory[lead].features.long().to(like.device)
+    for number, kind in enumerate(head.kinds.values()):
+        basis, mine = kind.fitted(lead, like)[0].clone(), numbers == number
+        kind.store([new], chosen.new_tensor(cohort.orders[-1:]), basis, chosen[mine], weights[None, mine])
+    for by_cell in (head.scale, head.gate, head.effect):
+        by_cell[cells[-1]] = by_cell[cells[0]]
+    head.scale[cells[-1], -1] = like.new_tensor(cohort.measured[-1])
+    unlabelled = memory.unlabelled.to(like)
+    head.uncertainty[new] = unlabelled if is_shared.any() else head.uncertainty[lead] + DEVIATION * unlabelled
+    head.sharpness[new] = head.sharpness[lead]
+    head.memory[new] = head.memory[lead]._replace(
+        draws=draws, prior=memory.prior, labels=0 * memory.labels, profile=[]
+    )
+    head.outcome.take_typical(new, sites)
+    head.share_alignment(cohort)

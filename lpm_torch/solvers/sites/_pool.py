@@ -1,0 +1,90 @@
+"""The rows from which the factors and the head learn: one table for each cohort, and a sample if it is long."""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from lpm_torch.data._chunks import Chunk
+from lpm_torch.nn._base import ModelBase
+from lpm_torch.nn._cohorts import Cohort
+from lpm_torch.nn._parts import Parts
+from lpm_torch.nn.heads._base import Head
+from lpm_torch.solvers._collective import Collective
+from lpm_torch.solvers.ingest._moments import ColumnMoments
+from lpm_torch.solvers.ingest._reader import Reader, sample_order, sample_size
+from lpm_torch.solvers.ingest._training_set import TrainingSet
+
+
+def _shares(counts: Sequence[int], weights: Sequence[int], size: int) -> list[np.ndarray]:
+    """Of each site's ``counts`` rows, evenly spread ones, about ``size`` in all and in proportion to ``weights``."""
+    total = max(sum(weights), 1)
+    pairs = zip(counts, weights, strict=True)
+    return [sample_order(np.arange(count), math.ceil(size * weight / total)) for count, weight in pairs]
+
+
+def _pooled(cohort: Cohort, sets: Sequence[TrainingSet], head: Head, collective: Collective) -> TrainingSet:
+    """An unlabelled sample and a like number of labelled rows, with all those in ℓ. All labels are kept beside."""
+    lead, counts = sets[0].local, [len(own.targets) for own in sets]
+    size = sample_size(lead.width)
+    labelled = np.concatenate([cohort.as_lead(own.labelled, site) for site, own in enumerate(sets)])
+    targets, weights = (
+        np.concatenate([own.targets for own in sets]),
+        np.concatenate([own.weights for own in sets]),
+    )
+    sites, starts = np.repeat(np.arange(len(sets)), counts), np.cumsum([0, *counts])
+    chosen = np.concatenate(
+        [start + own for start, own in zip(starts, _shares(counts, counts, size), strict=False)]
+    )
+    chosen = np.union1d(chosen, np.flatnonzero(head.likelihood_targets(targets) >= 0))
+    drawn = _shares([len(own.sample) for own in sets], [own.count for own in sets], size)
+    unlabelled = [
+        cohort.as_lead(own.sample[rows[own.sample_targets[rows] < 0]], site)
+        for site, (own, rows) in enumerate(zip(sets, drawn, strict=True))
+    ]
+    rows = np.concatenate([labelled[chosen], *unlabelled])
+    sample_targets = np.concatenate([targets[chosen], np.full(len(rows) - len(chosen), -1)])
+    sample_sites = np.concatenate(
+        [sites[chosen], np.repeat(np.arange(len(sets)), list(map(len, unlabelled)))]
+    )
+
+    mine = np.arange(collective.rank, len(rows), collective.ranks)
+    local = Reader(lead.domain, lead.width, lead.columns, False, None)
+    local.add(Chunk(rows[mine], np.where(sample_targets[mine] < 0, np.nan, 0.0)))
+    local.close()
+    marked = chosen[mine[mine < len(chosen)]]
+    return TrainingSet(
+        local=local,
+        local_targets=targets[marked],
+        local_weights=weights[marked],
+        count=len(rows),
+        moments=ColumnMoments.of(rows),
+        labelled=labelled,
+        targets=targets,
+        weights=weights,
+        sites=sites,
+        sample=rows,
+        sample_targets=sample_targets,
+        sample_sites=sample_sites,
+        class_weights=sets[0].class_weights,
+        rows_read=sum(own.count for own in sets),
+    )
+
+
+def pool_sites(
+    model: ModelBase, tables: Mapping[int, TrainingSet], collective: Collective
+) -> dict[int, TrainingSet]:
+    """A training set for each cohort, under its lead.
+
+    Sums over all raw rows serve a table alone whose columns are not bent. Elsewhere the factors learn from a sample.
+    """
+    parts, pooled = Parts(model), {}
+    for domain, own in tables.items():
+        cohort = parts.factors.cohort(domain)
+        if len(cohort.domains) == 1 and parts.factors.columns.affine:
+            pooled[domain] = own
+        elif domain == cohort.domains[0]:
+            pooled[domain] = _pooled(
+                cohort, [tables[site] for site in cohort.domains], parts.head, collective
+            )
+    return pooled

@@ -1,0 +1,145 @@
+"""Column by column: whether a site's values count as they stand, or only by their place within the site."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import gammaln, logsumexp, ndtri
+from scipy.stats import rankdata
+
+from lpm_torch.data.matching import Links, Units, infer_levels
+from lpm_torch.functional._components import ridge
+from lpm_torch.nn._cohorts import site_means
+
+_FEWEST_TRIMMED = 10  # values
+_ENOUGH = 10  # values, for a spread
+_FEW_SITES = 4
+_INTERCEPT_VARIANCES = np.geomspace(0.005, 0.5, 6)  # between sites, of labels that are ±1
+_AGAINST_WITHIN = 3.0  # the log odds that all columns count as they stand
+
+
+class Site(NamedTuple):
+    """One site's raw rows."""
+
+    sample: np.ndarray  # (n, D)
+    labelled: np.ndarray  # (L, D)
+    values: np.ndarray  # (L, T) of the labels, about as large as ±1
+    weights: np.ndarray  # (L,)
+
+
+def _trimmed(rows: np.ndarray) -> np.ndarray:
+    """The rows with each column's outermost hundredth drawn in, so that no wild cell counts."""
+    ordered, seen, columns = np.sort(rows, 0), len(rows) - np.isnan(rows).sum(0), np.arange(rows.shape[1])
+    outer = (seen >= _FEWEST_TRIMMED) * (1 + seen // 100)
+    return rows.clip(ordered[outer, columns], ordered[seen - 1 - outer, columns])
+
+
+def _outside(means: np.ndarray, rows: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
+    """Whether each site's mean lies beyond the range of the typical site's values."""
+    starts = np.cumsum([0, *sizes[:-1]])
+    low, high = (
+        np.ma.median(np.ma.masked_invalid(end.reduceat(rows, starts)), 0).filled(0)
+        for end in (np.fmin, np.fmax)
+    )
+    return (means < low) | (means > high)
+
+
+def _log_evidence(residuals: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Of sites' mean ``residuals`` ``(..., M, T)``, with the sampling variances ``errors`` and random intercepts."""
+    precision = 1 / (errors + _INTERCEPT_VARIANCES[:, None, None])
+    residuals, total = residuals[..., None, :, :], precision.sum(1, keepdims=True)
+    residuals = residuals - (residuals * precision).sum(-2, keepdims=True) / total
+    fits = (np.log(precision) - precision * residuals**2).sum((-2, -1)) - np.log(total).sum((1, 2))
+    return logsumexp(fits / 2, -1)
+
+
+def _better_within(sites: Sequence[Site], eligible: np.ndarray) -> np.ndarray:
+    """A mask of the columns whose site means move the sites' labels less than their slopes within sites would.
+
+    That is what an offset in measuring does, and case mix does not.
+    """
+    counts, within = np.array([site.weights.sum() for site in sites]), np.zeros(len(eligible), dtype=bool)
+    if np.count_nonzero(counts) < _FEW_SITES or not eligible.any():
+        return within
+    sample, labelled, values, weights = map(np.concatenate, zip(*sites, strict=True))
+    of_sample, of_labelled = (
+        np.repeat(np.arange(len(sites)), [len(site[k]) for site in sites]) for k in (0, 1)
+    )
+    rows = np.concatenate([sample, labelled])
+    gaps = np.isnan(rows)
+    ranks = (rankdata(np.where(gaps, np.inf, rows), axis=0) - 0.5) / (~gaps).sum(0).clip(min=1)
+    sample, labelled = np.split(ndtri(np.where(gaps, 0.5, ranks)), [len(sample)])
+
+    levels = site_means(sample, of_sample, len(sites))
+    x, y = (site_means(part, of_labelled, len(sites), weights) for part in (labelled, values))
+    roots = np.sqrt(weights)[:, None]
+    design, centred = roots * (labelled - x[of_labelled]), roots * (values - y[of_labelled])
+    slopes = ridge(torch.from_numpy(design), torch.from_numpy(centred), 10.0 + len(eligible)).numpy().T
+    noise = (np.square(centred - design @ slopes).sum(0) + 1) / (
+        max(counts.sum() - np.count_nonzero(counts), 0) + 1
+    )
+
+    known, columns = counts > 0, np.flatnonzero(eligible)
+    residuals, errors = (y - x @ slopes)[known], noise / counts[known, None]
+    effects = levels[known].T[columns, :, None] * slopes[columns, None]
+    order = np.argsort([-_log_evidence(residuals + effect, errors) for effect in effects], kind="stable")
+    evidence = [_log_evidence(residuals + effect, errors) for effect in (0, *effects[order].cumsum(0))]
+    # A number of such columns is as likely as its inverse square, whichever they are.
+    sizes = np.arange(len(evidence))
+    prior = gammaln(sizes + 1) + gammaln(len(columns) - sizes + 1) - _AGAINST_WITHIN * (sizes > 0)
+    prior -= 2 * np.log(sizes.clip(min=1))
+    within[columns[order[: int(np.argmax(evidence + prior))]]] = True
+    return within
+
+
+def _mean(values: np.ndarray, among: np.ndarray) -> np.ndarray:
+    return (values * among).sum(0) / among.sum(0).clip(min=1)
+
+
+def _standardising(units: Units, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The shift and stretch that give the ``own`` columns the moments of the other sites', or of all sites together."""
+    seen, mean, variance = units.rows > 0, units.mean, np.square(units.deviation)
+    reference = np.where((seen & ~own).any(0), seen & ~own, seen)
+    centre, typical = _mean(mean, reference), _mean(variance, reference & (variance > 0))
+    wanted = np.where((seen & ~own).any(0), typical, typical + _mean(np.square(mean - centre), reference))
+    trust = (variance > 0) * ((units.rows - 2) / (_ENOUGH - 2)).clip(0, 1)  # else the typical spread serves
+    spread = variance**trust * typical ** (1 - trust)
+    stretch = np.where(own & (spread > 0), np.sqrt(wanted / np.where(spread > 0, spread, 1.0)), 1.0)
+    return np.where(own, centre - stretch * mean, 0.0), stretch
+
+
+def choose_units(sites: Sequence[Site], pooled: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The shift and stretch ``(M + 1, D)`` to common units, which a new site keeps, and a mask of the own levels.
+
+    Values that no case mix explains are in other units. Of the rest, the labels decide. ``pooled`` sites share all.
+    """
+    samples, width = [site.sample for site in sites], sites[0].sample.shape[1]
+    trimmed, sizes = np.concatenate(list(map(_trimmed, samples))), list(map(len, samples))
+    units = Units.of(np.concatenate(samples), trimmed, sizes)
+    ones = np.ones(width * len(sites), dtype=int)
+    links = Links(np.tile(np.arange(width), len(sites)), ones, 1.0 * ones, 0 * ones)
+    (levels,) = infer_levels([Units(*(part.ravel() for part in units))], [links], pooled)
+    renumbered, seen = levels.renumbered.reshape(-1, width), units.rows > 0
+    units = units._replace(mean=units.mean - renumbered)
+
+    # A column that is constant at most sites describes the site. A site has no place for it but as it stands.
+    varies = 2 * (units.deviation > 0).sum(0) >= seen.sum(0)
+    own = ~levels.shared.reshape(-1, width) & seen & varies & (seen.sum(0) > 1)
+    if (
+        len(sites) > _FEW_SITES
+    ):  # among many, one is likelier to be a children's hospital than to count in decades
+        own &= _outside(units.mean + renumbered, trimmed, sizes)
+    shift, stretch = _standardising(units, own)
+    converted = [
+        site._replace(sample=a + b * (site.sample - step), labelled=a + b * (site.labelled - step))
+        for site, a, b, step in zip(sites, shift, stretch, renumbered, strict=True)
+    ]
+    eligible = varies & ~units.flag.all(0) & (seen & ~own).any(0) & (not pooled)
+    own |= _better_within(converted, eligible) & seen
+    shift, stretch = _standardising(units, own)
+    return (
+        np.vstack([shift - stretch * renumbered, np.zeros(width)]),
+        np.vstack([stretch, np.ones(width)]),
+        own,
+    )
