@@ -76,9 +76,9 @@ def ties(family: str, name: str) -> dict[str, str]:
     return {row["column"]: row["quantity"] for row in listed("ties") if row["table"] == f"{family}/{name}"}
 
 
-def site_problems() -> list[str]:
-    """The names of the tables with many sites."""
-    return [row["name"] for row in listed("sites")]
+def site_problems(held_out: bool = False) -> list[str]:
+    """The names of the tables with many sites, or of those that played no part in any choice."""
+    return [row["name"] for row in listed("sites") if row["held_out"] or not held_out]
 
 
 def load_sites(name: str) -> tuple[pd.DataFrame, np.ndarray]:

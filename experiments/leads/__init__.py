@@ -8,6 +8,7 @@ classes  3 or 20 a class in a table of more classes         Balanced accuracy
 wide     20 or 100, or 3 or 20 a class, in a wide table     AUC, or balanced accuracy
 related  20 in each table, or 100 beside 6 or 0 in a target AUC
 sites    10 at each of half of the sites                    AUC and log-loss
+unseen   150 at three quarters of the sites                 AUC and log-loss at the other sites
 outcomes 20 or 100 grades, amounts or censored times        Concordance
 asking   10 random ones, and 30 suggested or random ones    AUC
 ======== ================================================== =======================================
@@ -44,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sources",
         choices=("held-out", "all"),
         default="held-out",
-        help="held-out: the works on one table use only those tables, and every work uses the prior that never "
+        help="held-out: the works on one table or on sites use only those tables, and every work uses the prior that never "
         "saw them. all: every table, under the shipped prior (default: %(default)s)",
     )
     parser.add_argument(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from experiments.leads._columns import on_scores
 from experiments.leads._scores import DEFAULT, SITES_IGNORED, TableSplit
 from experiments.peers import fit_mixed_probit, forest
 from experiments.runner import Row
+from experiments.splits import labelled_rows
 from lpm_torch import LPMClassifier
 
 _load = cache(corpus.load_sites)
@@ -60,3 +62,38 @@ def peers(split: TableSplit) -> Iterator[Row]:
     yield split.score_with_loss("pooled logistic", split.predict(LogisticRegression(C=0.3), columns))
     yield split.score_with_loss("random forest", split.predict(forest(), columns))
     yield split.score_with_loss("mixed probit", _mixed_probit(split))
+
+
+class NewSites(NamedTuple):
+    """The sites that a fit sees, and those on which it is scored."""
+
+    seen: TableSplit
+    unseen: TableSplit
+
+
+def draw_new(problem: str, labels: str, split: int, rng: np.random.Generator) -> NewSites:
+    """Withhold a random quarter of the sites, and label random rows of the others."""
+    X, truth = _load(problem)
+    new = np.isin(_sites(X), rng.permutation(np.unique(_sites(X)))[::4])
+    known = labelled_rows(truth[~new], min(int(labels), 2 * int((~new).sum()) // 3), rng)
+    return NewSites(TableSplit(X[~new], truth[~new], known), TableSplit(X[new], truth[new], ~new[new]))
+
+
+def default_new(split: NewSites, classifier: Callable[..., LPMClassifier]) -> Iterator[Row]:
+    """As :func:`default`, at the sites that were withheld."""
+    seen, unseen = split
+    named = classifier(domain="site").fit(seen.X, seen.shown)
+    yield unseen.score_with_loss(DEFAULT, named.predict_proba(unseen.X))
+    plain = classifier().fit(seen.X.drop(columns="site"), seen.shown)
+    yield unseen.score_with_loss(SITES_IGNORED, plain.predict_proba(unseen.X))
+
+
+def peers_new(split: NewSites) -> Iterator[Row]:
+    """A regression and a forest on the scores, which know of no sites."""
+    seen, unseen = split
+    columns = np.asarray(on_scores(pd.concat([seen.X, unseen.X], ignore_index=True).drop(columns="site")))
+    old, new = np.split(columns, [len(seen.X)])
+    for name, peer in (("pooled logistic", LogisticRegression(C=0.3)), ("random forest", forest())):
+        yield unseen.score_with_loss(
+            name, peer.fit(old[seen.known], seen.truth[seen.known]).predict_proba(new)
+        )

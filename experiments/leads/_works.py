@@ -48,6 +48,7 @@ WORKS: Mapping[str, Work] = {
         _related.peers,
     ),
     "sites": Work({("sites", "binary"): {"10 a site": 3}}, _sites.draw, _sites.default, _sites.peers),
+    "unseen": Work({("sites", "binary"): {"150": 3}}, _sites.draw_new, _sites.default_new, _sites.peers_new),
     "outcomes": Work(
         {
             ("corpus", kind): {f"20 {labels}": 2, f"100 {labels}": 2}
@@ -65,7 +66,7 @@ def _problems(collection: str, kind: str, held_out: bool) -> list[str]:
     if collection == "related":
         return corpus.families()
     if collection == "sites":
-        return corpus.site_problems()
+        return corpus.site_problems(held_out)
     entries = [entry for entry in corpus.entries() if (entry.collection, entry.kind) == (collection, kind)]
     return [entry.name for entry in entries if entry.held_out or not held_out]
 

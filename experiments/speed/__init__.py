@@ -29,6 +29,7 @@ CASES = {
         _files.files,
         _scaling.streaming,
         _scaling.scaling,
+        _scaling.many_sites,
         _scaling.matching,
         _scaling.equal_names,
     )

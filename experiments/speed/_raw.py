@@ -76,8 +76,15 @@ def sites(rng: np.random.Generator, quick: bool) -> Iterator[Row]:
     known = ~np.isnan(labels)
     design = peers.full_rank(peers.stacked_scores(X), known)
     rival = partial(peers.fit_mixed_probit, design[known], table_numbers(y)[known], labels[known])
-    times = fastest(lambda: LPMClassifier().fit(X, y), rival, repeats=2 if quick else 5)
+    times = fastest(lambda: LPMClassifier().fit(X, y), rival, repeats=2 if quick else 15)
     yield ratio(f"fit / gpboost's mixed probit, {len(X)} sites of about 45 rows, a fifth labelled", *times)
+    frame = pd.concat(X.values(), ignore_index=True)
+    times = fastest(
+        lambda: LPMClassifier().fit(X, y),
+        lambda: LPMClassifier().fit(frame, labels),
+        repeats=2 if quick else 5,
+    )
+    yield ratio(f"fit of those {len(X)} sites / of their rows as one table", *times)
 
 
 def outcomes(rng: np.random.Generator, quick: bool) -> Iterator[Row]:

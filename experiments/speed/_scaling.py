@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.runner import Row
-from experiments.speed._data import factor_table, fit_factors, renamed_tables
+from experiments.speed._data import factor_table, fit_factors, renamed_tables, small_sites
 from experiments.speed._measure import Cost, allocated, fastest, measure_apart, ratio
 from lpm_torch import LPMClassifier
 from lpm_torch.data.matching import Profile, match_columns
@@ -52,6 +52,10 @@ def _fit_namesakes(columns: int) -> Callable[[], object]:
     return lambda: LPMClassifier().fit(X, {"a": y[:100], "b": y[100:]}).matches()
 
 
+def _fit_sites(count: int) -> Callable[[], object]:
+    return partial(LPMClassifier().fit, *small_sites(np.random.default_rng(0), count))
+
+
 def _growth(name: str, large: Cost, small: Cost) -> Iterator[Row]:
     yield ratio(f"{name}, time", large.seconds, small.seconds)
     yield ratio(f"{name}, memory above idle", large.growth, small.growth, unit="MB")
@@ -83,6 +87,14 @@ def scaling(rng: np.random.Generator, quick: bool) -> Iterator[Row]:
         fits = [partial(_fit, **{**fixed, axis: count}) for count in (10 * small, small)]
         name = f"{10 * small:,} / {small:,} {axis}{' with 10% missing' if 'gaps' in fixed else ''}"
         yield from _growth(name, *(measure_apart(warm_up, fit, 1 if quick else 2) for fit in fits))
+
+
+def many_sites(rng: np.random.Generator, quick: bool) -> Iterator[Row]:
+    count, warm_up = 3 if quick else 40, partial(_fit_sites, 2)
+    costs = (
+        measure_apart(warm_up, partial(_fit_sites, sites), 1 if quick else 3) for sites in (10 * count, count)
+    )
+    yield from _growth(f"{10 * count} / {count} sites", *costs)
 
 
 def matching(rng: np.random.Generator, quick: bool) -> Iterator[Row]:

@@ -122,15 +122,14 @@ class Posterior:
 
     def __init__(self, blocks: Sequence[Block], sites: Sequence[Sites]) -> None:
         self.blocks, self.own = blocks, list(map(Sites.observe, sites, blocks))
-        self.links = [  # (T, S, r, q): each table's whitened observations as a design for its part of w
-            own.design[..., block.positions] * block.loading.unsqueeze(2)
-            for block, own in zip(blocks, self.own, strict=True)
-        ]
+        # (T, S, r, q): each table's whitened observations as a design for its part of w
+        self.links = [self._loaded(m, own.design) for m, own in enumerate(self.own)]
         self.size = max((1 + int(block.shared.max()) for block in blocks if len(block.shared)), default=0)
         design = torch.cat([self._among_all(link, m) for m, link in enumerate(self.links)], 1)
         values = torch.cat([own.values.flatten(1, 2) for own in self.own], 1)
         self.common = Whitened.of(design, values, design.new_ones(len(design), self.size))
         self.shared_mean = self.common.design.mT @ self.common.values  # (T, size, 1)
+        self._common_parts = [self.common.design.index_select(2, block.shared) for block in blocks]
 
     def _among_all(self, part: Tensor, m: int) -> Tensor:
         """``(T, S · r, size)``: block m's columns ``(T, S, r, q)`` among all those of w."""
@@ -138,8 +137,17 @@ class Posterior:
         return part.new_zeros(*part.shape[:2], self.size).index_copy(2, self.blocks[m].shared, part)
 
     def _observed(self, slopes: Tensor, m: int) -> Tensor:
-        """The whitened design of w times ``slopes`` ``(T, S, q, n)`` on block m's part of it."""
-        return torch.einsum("trq,tsqn->tsrn", self.common.design[..., self.blocks[m].shared], slopes)
+        """``(T, S, n, r)``: ``slopes`` ``(T, S, n, q)`` on block m's part of w, times the whitened design of w."""
+        observed = slopes.flatten(1, 2) @ self._common_parts[m].mT
+        return observed.unflatten(1, slopes.shape[1:3])
+
+    def _loaded(self, m: int, design: Tensor) -> Tensor:
+        """``(T, S, n, q)``: rows ``(S, n, P)`` of block m as a design for its part of w."""
+        return design.index_select(-1, self.blocks[m].positions) * self.blocks[m].loading.unsqueeze(2)
+
+    def _shared_variance(self, slopes: Tensor, m: int) -> Tensor:
+        """``(T, S, n)``: the posterior variance of ``slopes`` times block m's part of w."""
+        return (slopes.square().sum(3) - self._observed(slopes, m).square().sum(3)).clamp(min=0)
 
     def _quality(self, m: int) -> Tensor:
         """``(T, S, P)``: the posterior mean of v, over its prior variance."""
@@ -171,16 +179,16 @@ class Posterior:
         explained = (self.own[m].design * block.variance.unsqueeze(2)) @ design.mT
         variance = scores(block.variance, design.square()) - explained.square().sum(2)
         if len(block.shared):
-            slopes = block.loading.unsqueeze(3) * design.mT[:, block.positions] - self.links[m].mT @ explained
-            variance = variance + slopes.square().sum(2) - self._observed(slopes, m).square().sum(2)
+            variance = variance + self._shared_variance(
+                self._loaded(m, design) - explained.mT @ self.links[m], m
+            )
         return variance.clamp(min=0)
 
     def unlabelled_variance(self, m: int, design: Tensor) -> Tensor:
         """The same for one more table like each of block m's, which has no labels."""
-        block = self.blocks[m]
-        slopes = block.loading.unsqueeze(3) * design.mT[:, block.positions]
-        shared = slopes.square().sum(2) - self._observed(slopes, m).square().sum(2)
-        return scores(block.variance, design.square()) + shared.clamp(min=0)
+        return scores(self.blocks[m].variance, design.square()) + self._shared_variance(
+            self._loaded(m, design), m
+        )
 
     def own_evidence(self, m: int) -> Tensor:
         """``(2, T, S, P)``: each v's squared mean over its prior variance, and how far the labels determine it.
@@ -190,8 +198,8 @@ class Posterior:
         block, design, link = self.blocks[m], self.own[m].design, self.links[m]
         sparsity = design.square().sum(2)
         if len(block.shared):
-            known = self._observed(link.mT, m)
-            sparsity = sparsity - (design * ((link @ link.mT - known.mT @ known) @ design)).sum(2)
+            known = self._observed(link, m)
+            sparsity = sparsity - (design * ((link @ link.mT - known @ known.mT) @ design)).sum(2)
         return block.variance * torch.stack([self._quality(m).square(), sparsity])
 
     def shared_evidence(self) -> Tensor:

@@ -46,6 +46,7 @@ def working_copy(model: ModelBase) -> ModelBase:
         hooks = [module._forward_pre_hooks, module._forward_hooks]
         hooks += [own for own in vars(module).values() if isinstance(own, OrderedDict) and not own]
         memo |= {id(own): OrderedDict() for own in hooks}
+        memo |= {id(own): own for own in vars(module).values() if isinstance(own, tuple)}
     memo |= {id(buffer): buffer.clone() for buffer in model.buffers()}
     work = copy.deepcopy(model, memo)
     work.zero_grad()

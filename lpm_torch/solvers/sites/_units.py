@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import gammaln, logsumexp, ndtri
+from scipy.special import gammaln, ndtri
 from scipy.stats import rankdata
 
 from lpm_torch.data.matching import Links, Units, infer_levels
@@ -51,7 +51,7 @@ def _log_evidence(residuals: np.ndarray, errors: np.ndarray) -> np.ndarray:
     residuals, total = residuals[..., None, :, :], precision.sum(1, keepdims=True)
     residuals = residuals - (residuals * precision).sum(-2, keepdims=True) / total
     fits = (np.log(precision) - precision * residuals**2).sum((-2, -1)) - np.log(total).sum((1, 2))
-    return logsumexp(fits / 2, -1)
+    return np.logaddexp.reduce(fits / 2, -1)
 
 
 def _better_within(sites: Sequence[Site], eligible: np.ndarray) -> np.ndarray:
@@ -83,8 +83,8 @@ def _better_within(sites: Sequence[Site], eligible: np.ndarray) -> np.ndarray:
     known, columns = counts > 0, np.flatnonzero(eligible)
     residuals, errors = (y - x @ slopes)[known], noise / counts[known, None]
     effects = levels[known].T[columns, :, None] * slopes[columns, None]
-    order = np.argsort([-_log_evidence(residuals + effect, errors) for effect in effects], kind="stable")
-    evidence = [_log_evidence(residuals + effect, errors) for effect in (0, *effects[order].cumsum(0))]
+    order = np.argsort(-_log_evidence(residuals + effects, errors), kind="stable")
+    evidence = _log_evidence(residuals + np.concatenate([0 * effects[:1], effects[order].cumsum(0)]), errors)
     # A number of such columns is as likely as its inverse square, whichever they are.
     sizes = np.arange(len(evidence))
     prior = gammaln(sizes + 1) + gammaln(len(columns) - sizes + 1) - _AGAINST_WITHIN * (sizes > 0)

@@ -38,7 +38,7 @@ def folder(tmp_path, monkeypatch):
         if entry.name in quick
     }
     tables |= {f"related/{row['name']}": made_up(2, seed) for seed, row in enumerate(listed("related")[:3])}
-    tables["sites/army_companies"] = made_up(2).assign(site=np.repeat(list("abcd"), 18), outcome=1.0)
+    tables["sites/contraception_districts"] = made_up(2).assign(site=np.repeat(list("abcd"), 18), outcome=1.0)
     for name, rows in tables.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         rows.to_csv(tmp_path / f"{name}.csv.gz", index=False)
@@ -91,7 +91,7 @@ def test_splits_keep_rows_to_score(folder):
     family = _related.draw("abortion", "100, 6", 4, rng)
     assert family.scored == ["gss2018"]
     assert [np.isfinite(labels).sum() for labels in family.shown.values()] == [36, 6, 36]
-    split = _sites.draw("army_companies", "10 a site", 0, rng)
+    split = _sites.draw("contraception_districts", "10 a site", 0, rng)
     assert sorted(split.X["site"][split.known].value_counts()) == [0, 0, 10, 10]
     assert "outcome" not in split.X
 

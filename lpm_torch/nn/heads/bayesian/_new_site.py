@@ -69,6 +69,8 @@ def fill_new_site(head: BayesianHead, factors: FactorModel, cohort: Cohort) -> N
     weights = torch.where(is_shared, mean + loading * shared.mean, own).to(like)
     draws = torch.where(is_shared.unsqueeze(2), loading.unsqueeze(2) * shared.draws, memory.draws)
     deviation = torch.where(is_shared, variance, DEVIATION * variance) * head.outcome.widening(head.outputs)
+    # Their spread is itself estimated, from the sites that have labels.
+    deviation *= 1 + 4 / (2 + sum(float(head.memory[domain].labels) > 0 for domain in sites))
     rows = factors.sample(_TYPICAL_ROWS, lead, torch.Generator(like.device).manual_seed(0))
     draws = _with_deviation(draws, deviation, factors.map_rows(head.design, rows, lead).cpu().double())
 

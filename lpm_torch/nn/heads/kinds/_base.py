@@ -93,8 +93,8 @@ class Kind(nn.Module):
 
     def __init__(self, layout: Layout, outputs: int) -> None:
         super().__init__()
-        self.spans = [slice(*ends) for ends in pairwise([0, *accumulate(map(self.size, layout.widths))])]
-        self.basis_rows = [slice(own.start + d, own.stop + d + 1) for d, own in enumerate(layout.cells)]
+        self.spans = tuple(slice(*ends) for ends in pairwise([0, *accumulate(map(self.size, layout.widths))]))
+        self.basis_rows = tuple(slice(own.start + d, own.stop + d + 1) for d, own in enumerate(layout.cells))
         self.weight = nn.Parameter(torch.zeros(self.spans[-1].stop, outputs))
         self.register_buffer("basis", torch.zeros(self.basis_rows[-1].stop, self.basis_width))
 
