@@ -45,8 +45,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--sources",
         choices=("held-out", "all"),
         default="held-out",
-        help="held-out: the works on one table or on sites use only those tables, and every work uses the prior that never "
-        "saw them. all: every table, under the shipped prior (default: %(default)s)",
+        help="held-out: the works on one table or on sites use only those tables, and every work uses the prior "
+        "that never saw them. all: every table, under the shipped prior (default: %(default)s)",
     )
     parser.add_argument(
         "--parts",

@@ -14,8 +14,6 @@ _MOST_SHIFT, _MOST_STRETCH = 2.5, 0.2
 _SKEW_STRETCH = 0.15  # more for each standard deviation of shift, since a skewed column spreads as it rises
 _QUORUM = 0.75  # the share of tables that must agree, or else each keeps its own level
 _LEAST_CONFIDENCE = 0.7
-# Many tables show for themselves how far case mix goes: so many times as far as their median distance from the typical.
-_FEW, _MANY, _MOST_DISTANCES = 4, 8, 6.0
 
 
 class Units(NamedTuple):
@@ -99,12 +97,8 @@ def infer_levels(units: Sequence[Units], links: Sequence[Links], pooled: bool = 
     apart = np.where(total(candidate) == 2, 2.0, 1.0)
     stretch = apart * np.abs(log_scale - typical) - 2.5 * np.sqrt(apart / (2 * rows.clip(min=1)))
     all_rates = total(candidate & ~is_rate) == 0
-    many = _MOST_DISTANCES * ((total(candidate) - _FEW) / (_MANY - _FEW)).clip(0, 1)
-    distances = np.abs(log_scale - typical)
-    usual_stretch = distances <= many * _medians(distances, group, varies, len(numbers))[group]
-    usual_shift = shift <= many * _medians(shift, group, candidate, len(numbers))[group]
-    alike = (stretch <= _MOST_STRETCH + _SKEW_STRETCH * apart * shift) | usual_stretch | ~varies
-    agrees = candidate & (pooled | all_rates | (((apart * shift <= _MOST_SHIFT) | usual_shift) & alike))
+    alike = (stretch <= _MOST_STRETCH + _SKEW_STRETCH * apart * shift) | ~varies
+    agrees = candidate & (pooled | all_rates | ((apart * shift <= _MOST_SHIFT) & alike))
     shared = agrees & (total(agrees) >= np.maximum(2, _QUORUM * total(candidate)))
 
     count = total(shared).clip(min=1)

@@ -12,9 +12,8 @@ from lpm_torch.data.matching import Links, Units, infer_levels
 from lpm_torch.functional._components import ridge
 from lpm_torch.nn._cohorts import site_means
 
-_FEWEST_TRIMMED = 10  # values
 _ENOUGH = 10  # values, for a spread
-_FEW_SITES = 4
+_FEW_SITES, _MOST_UNITS = 4, 4
 _INTERCEPT_VARIANCES = np.geomspace(0.005, 0.5, 6)  # between sites, of labels that are ±1
 _AGAINST_WITHIN = 3.0  # the log odds that all columns count as they stand
 
@@ -28,21 +27,25 @@ class Site(NamedTuple):
     weights: np.ndarray  # (L,)
 
 
-def _trimmed(rows: np.ndarray) -> np.ndarray:
-    """The rows with each column's outermost hundredth drawn in, so that no wild cell counts."""
-    ordered, seen, columns = np.sort(rows, 0), len(rows) - np.isnan(rows).sum(0), np.arange(rows.shape[1])
-    outer = (seen >= _FEWEST_TRIMMED) * (1 + seen // 100)
-    return rows.clip(ordered[outer, columns], ordered[seen - 1 - outer, columns])
+def _ends(rows: np.ndarray) -> np.ndarray:
+    """``(4, D)``: the values between which all but each column's outermost hundredths lie, and all but its tenths."""
+    ordered, seen = np.sort(rows, 0), len(rows) - np.isnan(rows).sum(0)
+    outer, tenth = (seen >= _ENOUGH) * (1 + seen // 100), seen // 10
+    return ordered[np.stack([outer, seen - 1 - outer, tenth, seen - 1 - tenth]), np.arange(rows.shape[1])]
 
 
-def _outside(means: np.ndarray, rows: np.ndarray, sizes: Sequence[int]) -> np.ndarray:
-    """Whether each site's mean lies beyond the range of the typical site's values."""
-    starts = np.cumsum([0, *sizes[:-1]])
-    low, high = (
-        np.ma.median(np.ma.masked_invalid(end.reduceat(rows, starts)), 0).filled(0)
-        for end in (np.fmin, np.fmax)
-    )
-    return (means < low) | (means > high)
+def _apart(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """``(M, D)``: whether a site's values overlap with no chain of sites that leads to the commonest ones.
+
+    Among many sites, one may well be a children's hospital. Units show as a few clusters with nothing between them.
+    """
+    order, columns = low.argsort(0), np.arange(low.shape[1])
+    low, reach = low[order, columns], np.fmax.accumulate(high[order, columns])
+    clusters = np.vstack([0 * columns, (low[1:] > reach[:-1]).cumsum(0)])
+    sizes = [((clusters == number) & ~np.isnan(low)).sum(0) for number in range(_MOST_UNITS)]
+    apart = np.empty(order.shape, dtype=bool)
+    apart[order, columns] = (clusters != np.argmax(sizes, 0)) & (clusters[-1] < _MOST_UNITS)
+    return apart
 
 
 def _log_evidence(residuals: np.ndarray, errors: np.ndarray) -> np.ndarray:
@@ -115,8 +118,9 @@ def choose_units(sites: Sequence[Site], pooled: bool) -> tuple[np.ndarray, np.nd
     Values that no case mix explains are in other units. Of the rest, the labels decide. ``pooled`` sites share all.
     """
     samples, width = [site.sample for site in sites], sites[0].sample.shape[1]
-    trimmed, sizes = np.concatenate(list(map(_trimmed, samples))), list(map(len, samples))
-    units = Units.of(np.concatenate(samples), trimmed, sizes)
+    ends = np.stack(list(map(_ends, samples)), 1)
+    trimmed = np.concatenate(list(map(np.clip, samples, ends[0], ends[1])))
+    units = Units.of(np.concatenate(samples), trimmed, list(map(len, samples)))
     ones = np.ones(width * len(sites), dtype=int)
     links = Links(np.tile(np.arange(width), len(sites)), ones, 1.0 * ones, 0 * ones)
     (levels,) = infer_levels([Units(*(part.ravel() for part in units))], [links], pooled)
@@ -126,10 +130,8 @@ def choose_units(sites: Sequence[Site], pooled: bool) -> tuple[np.ndarray, np.nd
     # A column that is constant at most sites describes the site. A site has no place for it but as it stands.
     varies = 2 * (units.deviation > 0).sum(0) >= seen.sum(0)
     own = ~levels.shared.reshape(-1, width) & seen & varies & (seen.sum(0) > 1)
-    if (
-        len(sites) > _FEW_SITES
-    ):  # among many, one is likelier to be a children's hospital than to count in decades
-        own &= _outside(units.mean + renumbered, trimmed, sizes)
+    if len(sites) > _FEW_SITES:
+        own &= _apart(ends[2] - renumbered, ends[3] - renumbered)
     shift, stretch = _standardising(units, own)
     converted = [
         site._replace(sample=a + b * (site.sample - step), labelled=a + b * (site.labelled - step))
