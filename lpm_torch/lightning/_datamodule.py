@@ -1,7 +1,6 @@
 """Tables of unequal size and different columns as one LightningDataModule."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
@@ -47,7 +46,8 @@ class MultiDomainDataModule(L.LightningDataModule):
         The weight of each training row's label, shaped like ``y``. Those domains' batches are ``(x, y, weights)``.
     censored : dict of str to array-like of shape (n,), optional
         True or 1 for each training row whose amount is only known to be above its label, shaped like ``y``.
-        It does not cover ``y_val`` and ``y_test``, whose labels all count as seen.
+    censored_val, censored_test : dict, optional
+        The same for ``y_val`` and ``y_test``. Beside ``censored`` those need it: ``{}`` says that none is censored.
     """
 
     def __init__(
@@ -65,6 +65,8 @@ class MultiDomainDataModule(L.LightningDataModule):
         seed: int = 0,
         sample_weight: Mapping[str, Any] | None = None,
         censored: Mapping[str, Any] | None = None,
+        censored_val: Mapping[str, Any] | None = None,
+        censored_test: Mapping[str, Any] | None = None,
     ) -> None:
         if not hasattr(self, "trainer"):  # a subclass may give its rows as late as in setup
             super().__init__()
@@ -74,26 +76,27 @@ class MultiDomainDataModule(L.LightningDataModule):
         self._given = _named(X), _named(y or {})
         self._tables = {"train": open_sources(_named(X), _named(y), label_map)}
         self._tables["predict"] = dict(self._tables["train"])
-        self._censored = censored is not None
-        self._wrap("censored", censored, partial(CensoredSource, label_map=label_map))
-        self._wrap("sample_weight", sample_weight, WeightedSource)
-        if self._censored and (y_val or y_test):
-            warnings.warn(
-                "censored covers y alone, so every time in y_val and y_test counts as an event that was seen. "
-                "Make the censored ones NaN there, or validate with LPMRegressor.transfer_report.",
-                stacklevel=2,
-            )
-        for stage, rows, labels in (
-            ("val", X_val, y_val),
-            ("test", X_test, y_test),
-            ("predict", X_predict, None),
+        self._censored = any(flags is not None for flags in (censored, censored_val, censored_test))
+        censoring = partial(CensoredSource, label_map=label_map)
+        self._wrap("train", "censored", censored, censoring)
+        self._wrap("train", "sample_weight", sample_weight, WeightedSource)
+        for stage, rows, labels, flags in (
+            ("val", X_val, y_val, censored_val),
+            ("test", X_test, y_test, censored_test),
+            ("predict", X_predict, None, None),
         ):
-            if rows is not None or labels is not None:
+            if censored is not None and labels and flags is None:
+                raise ValueError(
+                    f"y has censored times, so y_{stage} needs its flags too. Give censored_{stage}, or "
+                    f"censored_{stage}={{}} if every event there was seen."
+                )
+            if rows is not None or labels is not None or flags is not None:
                 self._tables[stage] = open_sources(_named(rows), _named(labels))
+                self._wrap(stage, f"censored_{stage}", flags, censoring)
 
-    def _wrap(self, name: str, given: Any, wrapper: Callable[[Source, Any], Source]) -> None:
-        """Let the training tables carry an argument that has the shape of ``y``."""
-        tables, given = self._tables["train"], _named({} if given is None else given)
+    def _wrap(self, stage: str, name: str, given: Any, wrapper: Callable[[Source, Any], Source]) -> None:
+        """Let a stage's tables carry an argument that has the shape of ``y``."""
+        tables, given = self._tables[stage], _named({} if given is None else given)
         if not isinstance(given, Mapping) or not set(given) <= set(tables):
             raise ValueError(
                 f"{name} must be a dict with a value a row for any of {_checks.listing(tables)}."

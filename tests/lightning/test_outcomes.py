@@ -68,6 +68,22 @@ def test_a_backbone_learns_from_censored_times():
     )
 
 
+def test_validation_and_test_times_are_censored_by_their_own_flags():
+    rows, days, flags = {"a": NEW}, {"a": TRUTH["days"]}, {"a": TRUTH["censored"]}
+    held_out = {"X_val": rows, "y_val": days, "censored_val": flags, "X_test": rows, "y_test": days}
+    data = MultiDomainDataModule(
+        {"a": X}, {"a": Y["days"]}, 50, **KINDS["days"][1], **held_out, censored_test={}
+    )
+    task, runner = LitLPM.from_data(data), trainer(max_epochs=3)
+    runner.fit(task, data)
+    logged = runner.callback_metrics["val_concordance"].item()
+    scores, times = task(NEW, "a").detach().numpy(), np.asarray(TRUTH["days"])
+    comparable, ordered = times[:, None] < times, scores[:, None] < scores
+    assert logged == pytest.approx(ordered[comparable & ~np.asarray(flags["a"])[:, None]].mean(), abs=2e-3)
+    all_seen = runner.test(task, data, verbose=False)[0]["test_concordance"]
+    assert all_seen == pytest.approx(ordered[comparable].mean(), abs=2e-3) and abs(all_seen - logged) > 0.01
+
+
 def test_options_that_do_not_go_together_are_named():
     numeric, flags = {"a": X[["age", "marker"]]}, {"censored": {"a": Y["censored"]}}
     data = MultiDomainDataModule(numeric, {"a": Y["days"]}, **flags)
@@ -79,5 +95,5 @@ def test_options_that_do_not_go_together_are_named():
         trainer(max_epochs=1).fit(LitLPM(LatentProbitModel({"a": 2})), data)
     with pytest.raises(ValueError, match=r"table 'a' has shape \(9,\) for 160 rows"):
         MultiDomainDataModule(numeric, {"a": Y["days"]}, censored={"a": np.zeros(9)})
-    with pytest.warns(UserWarning, match="censored covers y alone"):
+    with pytest.raises(ValueError, match="Give censored_val"):
         MultiDomainDataModule(numeric, {"a": Y["days"]}, X_val=numeric, y_val={"a": Y["days"]}, **flags)
