@@ -5,6 +5,8 @@ They stand for users' files, so never write them anew with a later release.
 
 import json
 
+import numpy as np
+import pandas as pd
 import torch
 
 from lpm_torch import LatentProbitModel, LitLPM, LPMClassifier, MultiDomainDataModule
@@ -34,6 +36,13 @@ def data():
     return MultiDomainDataModule({"a": X["a"]}, {"a": y["a"]}, 32)
 
 
+def sites():
+    X, y = tables()
+    return pd.DataFrame(X["a"], columns=COLUMNS["a"]).assign(
+        site=np.resize(["north", "south"], len(X["a"]))
+    ), y["a"]
+
+
 def write():
     FOLDER.mkdir()
     expected = {}
@@ -41,6 +50,7 @@ def write():
         clf = LPMClassifier(**options).fit(*tables(name))
         clf.save(FOLDER / f"{name}.ckpt")
         expected[name] = answers(clf, name)
+    LPMClassifier(domain="site").fit(*sites()).save(FOLDER / "sites.ckpt")
     network = host(fit(LatentProbitModel(COLUMNS, 2, head="curved"), *tables(), max_iter=20))
     torch.save(network.state_dict(), FOLDER / "host.pt")
     expected["host"] = network["net"](torch.tensor(tables()[0]["b"][:6])).tolist()

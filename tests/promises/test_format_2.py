@@ -69,3 +69,10 @@ def test_a_run_in_gradient_mode_predicts_as_it_did_and_resumes():
 def test_the_head_l1_that_did_nothing_loads_as_none():
     assert LPMClassifier.load(FOLDER / "classifier.ckpt").head_l1 is None
     assert LitLPM.load_from_checkpoint(release_2.FOLDER / "run.ckpt").hparams["head_l1"] is None
+
+
+def test_a_new_site_stays_an_error():
+    clf, (frame, y) = LPMClassifier.load(release_2.FOLDER / "sites.ckpt"), release_2.sites()
+    assert clf.score(frame, y) > 0.7
+    with pytest.raises(ValueError, match=r"Unknown domain 'west'.*by this release"):
+        clf.predict(frame.assign(site="west"))
