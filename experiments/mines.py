@@ -67,11 +67,9 @@ def main(run: Run) -> None:
     else:
         sonar = load("sonar")
         water, water_truth = sonar.X, sonar.y
-        kind, data, note = (
-            "sonar",
-            "sonar",
-            "with the sonar table, a substitute for the paper's underwater data",
-        )
+        kind = "sonar"
+        data = "sonar"
+        note = "with the sonar table, a substitute for the paper's underwater data"
     land = load("landmine")
     X, truth = standardise(land.X | water), land.y | water_truth
 

@@ -82,10 +82,8 @@ def peers(split: OutcomeSplit) -> Iterator[Row]:
     if split.kind == "survival":
         yield split.score("Cox", -scores @ cox_weights(scores[known], split.truth[known], split.seen[known]))
         return
-    targets, columns = (
-        ndtri((rankdata(split.truth[known]) - 0.5) / known.sum()),
-        standardised(split.X).to_numpy(),
-    )
+    targets = ndtri((rankdata(split.truth[known]) - 0.5) / known.sum())
+    columns = standardised(split.X).to_numpy()
     yield split.score(
         "ridge on scores", RidgeCV(np.logspace(-1, 3, 9)).fit(scores[known], targets).predict(scores)
     )

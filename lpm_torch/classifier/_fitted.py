@@ -138,7 +138,8 @@ class Fitted:
         }
         rows, labels = self.encode(inputs), {**carried, **inputs.labels}
         flags = {} if censored is None else inputs.per_row(censored, "censored")
-        _params.train(self.model, self.params, rows, labels, label_map, callback, weights, flags)
+        with inputs.rows_as_given():
+            _params.train(self.model, self.params, rows, labels, label_map, callback, weights, flags)
 
     def schema(self, domain: str | None) -> Schema:
         """Return the schema of ``domain``, which may be None if there is only one."""

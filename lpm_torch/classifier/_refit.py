@@ -87,7 +87,8 @@ def study_transfer(
         rows[domain] = _EncodedStream(table, schema) if isinstance(table, Stream) else schema.encode(table)
         head = schema.encode(table.head) if isinstance(table, Stream) else head_of(rows[domain])
         if name in labels and name in flags:
-            labels[name] = censor(labels[name], flags[name], domain, fitted.label_map(domain))
+            with inputs.rows_as_given():
+                labels[name] = censor(labels[name], flags[name], domain, fitted.label_map(domain))
         own = judge.read(fitted, labels[name], domain) if name in labels else np.empty(0)
         reference = head[spread(np.arange(len(head)), _REFERENCE_ROWS)]
         labelled = labelled_positions(own)

@@ -54,10 +54,8 @@ def run(arguments: Namespace) -> None:
     with _warner(tables), progress("Fitting", "iterations", arguments.quiet) as bar:
         from sklearn.exceptions import ConvergenceWarning
 
-        from lpm_torch.classifier import (
-            LPMClassifier,
-            LPMRegressor,
-        )  # late, so that bad files are reported at once
+        # This comes late, so that bad files are reported at once.
+        from lpm_torch.classifier import LPMClassifier, LPMRegressor
 
         warnings.simplefilter("ignore", ConvergenceWarning)  # said below, with this command's option
         warnings.filterwarnings("ignore", ".*label_map")  # said already, likewise

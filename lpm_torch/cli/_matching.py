@@ -20,9 +20,7 @@ class FittedTable:
     """One table of a model. ``record`` is what ``lpm fit`` noted of its file, if that fitted it."""
 
     name: str
-    columns: (
-        pd.DataFrame
-    )  # as LPMClassifier.columns gives them; for predict, with as_text if the model parses text
+    columns: pd.DataFrame  # as LPMClassifier.columns gives them; for predict, also with as_text
     record: Mapping[str, Any]
 
     @cached_property
@@ -71,9 +69,8 @@ class FittedTable:
             for layout in self.layouts():
                 if len(layout) == len(columns):
                     return dict(zip(layout, columns, strict=True))
-            if len(columns) == 1 or any(
-                map(text, table.head[columns.pop()])
-            ):  # a separator may end each line
+            # A separator may end each line.
+            if len(columns) == 1 or any(map(text, table.head[columns.pop()])):
                 return {}
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lpm_torch._checks import RowError
 from lpm_torch.data._labels import AtLeast, Label, LabelMap, as_vector, own_label_map
 from lpm_torch.data._words import is_blank
 
@@ -24,9 +25,11 @@ def _amount(value: Any, domain: str, row: int) -> float:
     try:
         return float(value)
     except (TypeError, ValueError):
-        raise ValueError(
+        raise RowError(
             f"Table {domain!r} has the label {value!r} in row {row}, which is no amount. Give a number, such as "
-            "days for a time, or NaN or None if the row is unlabelled."
+            "days for a time, or NaN or None if the row is unlabelled.",
+            domain,
+            row,
         ) from None
 
 
@@ -48,9 +51,11 @@ def split_amounts(
         numbers = cells.astype(np.float64)
     if np.isinf(numbers).any():
         row = int(np.isinf(numbers).argmax())
-        raise ValueError(
+        raise RowError(
             f"Table {domain!r} has the amount {numbers[row]} in row {start + row}. Give a finite number, or NaN if "
-            "the row is unlabelled. For an event that has not come yet, give the time so far and mark it as censored."
+            "the row is unlabelled. For an event that has not come yet, give the time so far and mark it as censored.",
+            domain,
+            start + row,
         )
     positions = np.flatnonzero(~np.isnan(numbers))
     return positions, cells[positions].tolist(), len(vector)
@@ -78,10 +83,12 @@ def censor(y: Any, flags: np.ndarray, domain: str, label_map: LabelMap | None, s
     labels = as_vector(y, domain).astype(object)
     for row, amount, flag in zip(positions.tolist(), amounts, flags[positions].tolist(), strict=True):
         if _is_gap(flag) or flag not in (0, 1):
-            raise ValueError(
+            raise RowError(
                 f"censored of table {domain!r} is {flag!r} in row {start + row}, which has a label. Give 1 or True "
                 "where the event has not been seen yet, and 0 or False where it has. For a status that is 1 if "
-                "censored and 2 at the event, give censored=(status == 1)."
+                "censored and 2 at the event, give censored=(status == 1).",
+                domain,
+                start + row,
             )
         if flag:
             labels[row] = AtLeast(amount)

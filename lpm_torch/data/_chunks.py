@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lpm_torch._checks import listing
+from lpm_torch._checks import RowError, listing
 from lpm_torch.data._labels import as_vector, check_lengths
 
 
@@ -47,9 +47,11 @@ def as_weights(values: Any, rows: int | None, domain: str) -> np.ndarray:
         )
     bad = np.flatnonzero((weights < 0) | np.isinf(weights))
     if len(bad):
-        raise ValueError(
+        raise RowError(
             f"sample_weight of domain {domain!r} is {weights[bad[0]]} in row {bad[0]}. Give finite numbers of "
-            "at least 0."
+            "at least 0.",
+            domain,
+            bad[0],
         )
     return weights
 

@@ -12,11 +12,9 @@ from lpm_torch.data._folds import join_groups
 _BY_CHANCE = 0.05  # equal rows are copies if no more twins than this are to be expected of such a row
 _MOST_LAYOUTS = 10  # tables of so many different sets of columns are compared on the columns that they share
 _NEAR = 1 / 3  # near copies are at most this share of the distance apart at which the other rows begin
-_NEAR_ROWS, _NEAR_COLUMNS, _NEAR_COPIES = (
-    5000,
-    4,
-    20,
-)  # the most rows, the fewest columns, the most of one row
+_NEAR_ROWS = 5000  # at most
+_NEAR_COLUMNS = 4  # at least
+_NEAR_COPIES = 20  # of one row, at most
 _NEAR_SHARE = 0.2  # of the rows: fewer near copies may be chance, and flatter little
 
 

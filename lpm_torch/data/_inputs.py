@@ -1,7 +1,7 @@
 """The arguments of a fit, read once: the tables by name, their labels, and whatever else comes row by row."""
 
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lpm_torch._checks import listing
+from lpm_torch._checks import RowError, listing
 from lpm_torch.data._domains import SINGLE_DOMAIN, by_domain, holds_tables, split_by_domain
 from lpm_torch.data._frames import Header, is_polars
 from lpm_torch.data._labels import as_vector, check_lengths
@@ -51,10 +51,22 @@ class Inputs:
         For ``fitting``, the labels that a stream carries are left in it, and suspect columns get a warning.
         """
         inputs = cls._read(X, y, column, single, read_streams=not fitting)
-        classes = {domain: classify(labels, domain) for domain, labels in inputs.labels.items()}
+        with inputs.rows_as_given():
+            classes = {domain: classify(labels, domain) for domain, labels in inputs.labels.items()}
         if fitting:
             inputs._warn_of_suspects(classify, classes)
         return inputs
+
+    @contextmanager
+    def rows_as_given(self) -> Iterator[None]:
+        """Within this, an error counts rows as the user's one frame does, and not from the start of their site."""
+        try:
+            yield
+        except RowError as error:
+            if error.domain not in self.positions:
+                raise
+            row = self.positions[error.domain][error.row]
+            raise ValueError(str(error).replace(f"in row {error.row}", f"in row {row} of X", 1)) from None
 
     @cached_property
     def stacks(self) -> list[Stack]:
@@ -70,9 +82,7 @@ class Inputs:
         for domains, frame, _ in self.stacks:
             if len(domains) > _FEW_SITES:
                 labels = [self.labels.get(d, np.full(len(tables[d]), None)) for d in domains]
-                with suppress(
-                    ValueError
-                ):  # each site's labels are in order, and may be spelled in its own way
+                with suppress(ValueError):  # each site may spell its labels in its own way
                     warn_of_label_copies(
                         domains[0], frame, classify(np.concatenate(labels, dtype=object), domains[0])
                     )

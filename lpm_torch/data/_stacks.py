@@ -13,6 +13,8 @@ from lpm_torch.data._words import FEWEST_UNTICKED, YES, fold
 from lpm_torch.data.schema._cells import Cells, arrays_of
 
 _MOST_CODINGS = 4  # more sets of categories than this are the sites' own wards or staff, and no spellings
+_MOST_CATEGORIES = 1000  # over all tables; more are ids or free text
+_FEW_TABLES = 4
 
 
 class Stack(NamedTuple):
@@ -86,9 +88,9 @@ def _codings(cells: Cells, tables: np.ndarray) -> Sequence[Hashable] | None:
     if cells.values.dtype.kind != "O" and len(pd.unique(cells.values)) > 3:
         return None
     codes, categories = cells.categories()
-    counts = np.zeros(
-        (tables[-1] + 1, len(categories) + 1), dtype=np.int32
-    )  # the last column counts the gaps
+    if len(categories) > _MOST_CATEGORIES:
+        return None
+    counts = np.zeros((tables[-1] + 1, len(categories) + 1), dtype=np.int32)  # the last column is for gaps
     np.add.at(counts, (tables, codes), 1)
     used, folded = counts[:, :-1] > 0, list(map(fold, categories))
     if len(folded) == 2 and (yes := np.isin(folded, [*YES, "x", "1"])).any():  # a tick box beside yes and no
@@ -113,7 +115,7 @@ def _columns_held(stack: Stack) -> Sequence[Hashable]:
     """
     held = np.logical_or.reduceat(stack.frame.notna().to_numpy(), stack.starts)
     held = held[:, held.any(0) & ~held.all(0)]
-    if len(held) > _MOST_CODINGS:
+    if len(held) > _FEW_TABLES:
         held = held[:, (held.T.astype(np.float32) @ held == 0).any(0)]
     return [row.tobytes() for row in held]
 

@@ -41,9 +41,7 @@ class Cohort:
     shift: np.ndarray  # (M + 1, D); the last row is for a site that the fit never saw
     stretch: np.ndarray  # (M + 1, D)
     own: np.ndarray  # (M, D) whether only a value's place within its site counts
-    measured: (
-        np.ndarray
-    )  # (M, D) whether the site had any value, so that a gap there says something of its row
+    measured: np.ndarray  # (M, D) whether the site had any value, so that a gap says something of its row
 
     @classmethod
     def alone(cls, domain: int, width: int) -> "Cohort":

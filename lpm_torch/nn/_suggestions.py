@@ -29,17 +29,17 @@ def choose_rows(table: np.ndarray, count: int) -> np.ndarray:
     scatter = centred.transpose(0, 2, 1) @ (centred * information[:, :, None])
     near = _NEAR * 2 * np.square(centred).sum((0, 2)).mean()
     remaining = errors.copy()
-    standing = np.zeros(len(table), dtype=int)  # 1 for a near-copy of a chosen row, and 2 for a chosen one
+    tier = np.zeros(len(table), dtype=int)  # 1 for a near-copy of a chosen row, and 2 for a chosen one
     chosen = []
     for _ in range(count):
         variance = np.square(remaining).sum(2)
         gain = (((remaining @ scatter) * remaining).sum(2) * information / (1 + information * variance)).sum(
             0
         )
-        best = int(np.where(standing == standing.min(), gain, -np.inf).argmax())
+        best = int(np.where(tier == tier.min(), gain, -np.inf).argmax())
         chosen.append(best)
-        standing = np.maximum(standing, np.square(errors - errors[:, [best]]).sum((0, 2)) <= near)
-        standing[best] = 2
+        tier = np.maximum(tier, np.square(errors - errors[:, [best]]).sum((0, 2)) <= near)
+        tier[best] = 2
 
         # The draws shrink along the chosen row's, as in a square-root Kalman filter.
         root = np.sqrt(1 + information[:, best] * variance[:, best])

@@ -131,10 +131,8 @@ def _draw_group(
     variances, directions = np.linalg.eigh(covariance)
     radii = 2 * directions * np.sqrt(variances.clip(0))
     if len(mean) == 1:
-        centre, outline = (
-            [mean[0], height],
-            np.array([mean[0] + radii[0, 0] * np.array([-1, 1]), [height] * 2]),
-        )
+        centre = [mean[0], height]
+        outline = np.array([mean[0] + radii[0, 0] * np.array([-1, 1]), [height] * 2])
     else:
         angles = np.linspace(0, 2 * np.pi, 73)
         centre, outline = list(mean), mean[:, None] + radii @ np.array([np.cos(angles), np.sin(angles)])

@@ -23,10 +23,8 @@ def _rows(clf: TableEstimator, domain: str) -> Tensor:
 def is_linear(clf: TableEstimator, domain: str) -> bool:
     """Whether the score halfway between two rows is halfway between their scores."""
     first, second = _rows(clf, domain).chunk(2)
-    ends, middle = (
-        clf.model_(first, domain) + clf.model_(second, domain),
-        clf.model_((first + second) / 2, domain),
-    )
+    ends = clf.model_(first, domain) + clf.model_(second, domain)
+    middle = clf.model_((first + second) / 2, domain)
     return torch.allclose(middle, ends / 2, atol=1e-6)
 
 

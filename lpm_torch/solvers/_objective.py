@@ -90,9 +90,8 @@ class Objective:
         used = factors.columns.gain != 0
         self.seen = torch.from_numpy(seen).to(device) * used  # observations of each cell
         self.rows = torch.from_numpy(rows).to(device)
-        self.absent = (
-            self.rows[list(map(factors.lead, range(len(rows))))] == 0
-        )  # the domains that are not fitted
+        leads = list(map(factors.lead, range(len(rows))))
+        self.absent = self.rows[leads] == 0  # the domains that are not fitted
         self.cell_rows = self.rows[self.cell_domains] * (self.seen > 0)
         self._constant = sum(
             factors.columns.log_jacobian(d, training) for d, training in training_sets.items()

@@ -301,3 +301,18 @@ def test_a_trainer_fits_sites_as_the_classifier_does(mode, batch, close):
             with_new_site(model).predict_proba(X["ward 01"], NEW_SITE) for model in (task.model, clf.model_)
         ]
     assert (new[0] - new[1]).abs().mean() < close
+
+
+def test_an_error_counts_the_rows_of_the_whole_frame():
+    frame, _, z = study(3)
+    wrong, reg = np.arange(len(z)) == 120, LPMRegressor(domain="site")
+    for estimator, y, extra in [
+        (reg, np.where(wrong, np.inf, z), {}),
+        (reg, np.where(wrong, "high", z), {}),
+        (reg, z, {"censored": 2 * wrong}),
+        (reg, z, {"sample_weight": np.where(wrong, np.nan, 1)}),
+        (reg, z, {"sample_weight": np.where(wrong, -1, 1)}),
+        (LPMClassifier(domain="site", order=[0, 1, 2]), np.where(wrong, 7, np.digitize(z, [0, 1])), {}),
+    ]:
+        with pytest.raises(ValueError, match="in row 120"):
+            estimator.fit(frame, y, **extra)

@@ -59,10 +59,8 @@ class Levels(NamedTuple):
 def _medians(values: np.ndarray, groups: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
     """Each group's median ``among`` some of the values, or 0 if it has none of those."""
     values, groups = values[among], groups[among]
-    ordered, sizes = (
-        np.append(values[np.lexsort([values, groups])], 0.0),
-        np.bincount(groups, minlength=count),
-    )
+    ordered = np.append(values[np.lexsort([values, groups])], 0.0)
+    sizes = np.bincount(groups, minlength=count)
     starts = np.cumsum(sizes) - sizes
     return np.where(
         sizes > 0, (ordered[starts + (sizes - 1).clip(min=0) // 2] + ordered[starts + sizes // 2]) / 2, 0.0

@@ -16,7 +16,7 @@ from lpm_torch.data.matching._ties import check_ties
 
 _PARTNERS = 6  # the earlier tables with which a table is compared
 _SURE = 0.95
-_SPOKESMEN = 3  # the columns of a quantity that are compared on its behalf
+_REPRESENTATIVES = 3  # the columns of a quantity that are compared on its behalf
 
 
 def match_columns(
@@ -83,11 +83,8 @@ def agreeing_tables(profiles: Sequence[Profile], fixed: np.ndarray) -> np.ndarra
     columns, spoken = Columns.of(profiles), np.tile(fixed, len(profiles))
     links = starting_links(np.tile(np.arange(len(fixed)), len(profiles)), spoken, columns.table, ())
     links = check_ties(profiles, columns, links, ~spoken)[0]
-    return (
-        (links.sign * links.confidence >= max(2 / len(profiles), LEAST_CONFIDENCE))
-        .reshape(len(profiles), -1)
-        .all(1)
-    )
+    sound = links.sign * links.confidence >= max(2 / len(profiles), LEAST_CONFIDENCE)
+    return sound.reshape(len(profiles), -1).all(1)
 
 
 def one_class_each(labels: Iterable[np.ndarray]) -> bool:
@@ -136,7 +133,7 @@ def _sought(quantity: np.ndarray, spoken: np.ndarray, columns: Columns, tables: 
     place = np.empty(len(order), int)
     place[order] = np.arange(len(order)) - np.searchsorted(quantity[order], quantity[order])
     return (
-        (place < _SPOKESMEN)
+        (place < _REPRESENTATIVES)
         & (np.bincount(quantity)[quantity] < tables)
         & ~np.isin(quantity, quantity[spoken])
     )

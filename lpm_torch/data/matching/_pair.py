@@ -29,9 +29,11 @@ from lpm_torch.data.matching._profile import Profile
 
 _ALL_PAIRS = 20_000  # beyond so many pairs of columns, only those near in name or distribution are weighed
 _LEAST_NEIGHBOURS = 2  # on each side
-_ROUNDS, _HOPEFUL_ROUNDS = 8, 3
+_ROUNDS, _WARM_UP_ROUNDS = 8, 3
 _SETTLED = 0.02
-_HOPE = 0.3  # the share of columns that the first rounds expect to match, so that correlations get anchors
+_WARM_UP_SHARE = (
+    0.3  # the share of columns that the first rounds expect to match, so that correlations get anchors
+)
 
 # The priors, as counts of imaginary matches.
 _FIRST_MATCH = 0.4
@@ -96,10 +98,8 @@ def match_pair(a: Side, b: Side) -> Matches:
         a.links.quantity, b.links.quantity, assume_unique=True, return_indices=True
     )
     ties = _Anchors(first, second, a.links.sign[first] * b.links.sign[second])
-    open_a, open_b = (
-        np.setdiff1d(np.flatnonzero(a.sought), first),
-        np.setdiff1d(np.flatnonzero(b.sought), second),
-    )
+    open_a = np.setdiff1d(np.flatnonzero(a.sought), first)
+    open_b = np.setdiff1d(np.flatnonzero(b.sought), second)
     if not len(open_a) or not len(open_b):
         return Matches(*np.zeros((5, 0), int))
     pair = _Pair(a, b, ties, open_a, open_b)
@@ -153,7 +153,7 @@ class _Pair:
             labels = evidence.with_unknown_labels(self.labels, _LABEL_VOTE * (self.tied_votes + votes))
             well_named = prior.well_named * self.well_named
             names = well_named + (1 - prior.well_named) * self.oddly_named
-            by_sign = names * labels * self._odds(prior.matches, hopeful=round_ < _HOPEFUL_ROUNDS)
+            by_sign = names * labels * self._odds(prior.matches, warming_up=round_ < _WARM_UP_ROUNDS)
             by_sign *= self.possible
             by_population = correlations * prior.population * by_sign[:, None]
             joint = self.distributions * prior.units * by_population[:, :, None]  # by units too
@@ -162,7 +162,7 @@ class _Pair:
 
             before, posterior = posterior, joint.sum(axis=(1, 2))
             population, units = joint.sum(axis=(0, 2)), joint.sum(axis=(0, 1))
-            if round_ > _HOPEFUL_ROUNDS and np.abs(posterior - before).max() < _SETTLED:
+            if round_ > _WARM_UP_ROUNDS and np.abs(posterior - before).max() < _SETTLED:
                 break
             counts = np.vstack([population, units, (posterior * well_named / names).sum(axis=0)])
             prior = self._prior(np.maximum(self.candidates.elsewhere(counts), 0))
@@ -204,10 +204,10 @@ class _Pair:
             np.minimum((named_before + well_named) / (named_before + _ODDLY_NAMED + found), 1 - _ALWAYS_ODD),
         )
 
-    def _odds(self, matches: np.ndarray, hopeful: bool) -> np.ndarray:
+    def _odds(self, matches: np.ndarray, warming_up: bool) -> np.ndarray:
         """A candidate's prior odds: those of one match more, shared among the pairs of columns that are left."""
-        if hopeful:
-            matches = np.maximum(matches, len(self.ties.sign) + _HOPE * self.room)
+        if warming_up:
+            matches = np.maximum(matches, len(self.ties.sign) + _WARM_UP_SHARE * self.room)
         left_a, left_b = (np.maximum(len(side.names) - matches, 1) + 2 for side in (self.a, self.b))
         return _NEXT_MATCH * (matches + _FIRST_MATCH) / (left_a * left_b)
 

@@ -94,9 +94,8 @@ class Column:
             if self.kind == "boolean":
                 doubt = np.clip(np.minimum(mean[:, 0], 1 - mean[:, 0]), 0, 1)
             filled = write_cells(mean[:, 0], self.kind, cells)
-            if (
-                cells is not None and cells.dtype.kind in "mM"
-            ):  # days as floats would round the observed times
+            # Days as floats would round the observed times.
+            if cells is not None and cells.dtype.kind in "mM":
                 filled = pd.concat([cells.dropna(), filled[cells.isna()]]).sort_index()
             return filled, doubt
         names, chance = self.categories, np.clip(mean, 0, 1)

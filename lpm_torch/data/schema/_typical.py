@@ -42,10 +42,8 @@ def typical_schema(domain: str, sites: Sequence[Schema]) -> Schema:
     columns = []
     for column in sites[0].columns:
         others = alike[column.header, column.kind] or [column]
-        missing, filled = (
-            float(np.mean([own.missing or 0.0 for own in others])),
-            not all(own.empty for own in others),
-        )
+        missing = float(np.mean([own.missing or 0.0 for own in others]))
+        filled = not all(own.empty for own in others)
         columns.append(
             replace(column, missing=missing, usual=_usual(others), steps=_steps(others) if filled else None)
         )

@@ -141,10 +141,8 @@ class Warp(Scaling):
         flag = (((rows == low) | (rows == high) | rows.isnan()).all(0) & (low < high)).unsqueeze(1)
         linear = flag | (knots[:, :1] == knots[:, -1:])
         spread = 2 * deviation.masked_fill(deviation == 0, 1.0)
-        low, high = (
-            torch.where(flag, low[:, None], mean - spread),
-            torch.where(flag, high[:, None], mean + spread),
-        )
+        low = torch.where(flag, low[:, None], mean - spread)
+        high = torch.where(flag, high[:, None], mean + spread)
         low = torch.where(rows.nan_to_num(0.0).amin(0)[:, None] >= 0, low.clamp(min=0), low)
         steps = torch.linspace(0, 1, _QUANTILES, dtype=torch.float64)
         knots, scores = _with_tails(

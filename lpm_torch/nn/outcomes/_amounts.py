@@ -149,9 +149,8 @@ class Amounts(Ordered):
         for score, spread in zip(forecast.scores.split(_PIECE), forecast.spread.split(_PIECE), strict=True):
             above = score - knots / spread
             excess = spread * (above * ndtr(above) + (-above.square() / 2).exp() / math.sqrt(2 * math.pi))
-            means.append(
-                (-excess.diff() / knots.diff()).clamp(0, 1) @ rises
-            )  # E max(z − knot, 0) falls so fast
+            above = (-excess.diff() / knots.diff()).clamp(0, 1)  # E max(z − knot, 0) falls so fast
+            means.append(above @ rises)
         return amounts[0] + torch.cat(means)
 
     def interval(self, forecast: Forecast, level: float) -> Tensor:

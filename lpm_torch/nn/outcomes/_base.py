@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lpm_torch._checks import RowError
 from lpm_torch.data._labels import (
     AtLeast,
     Label,
@@ -117,10 +118,12 @@ class Outcome(nn.Module):
         positions, labels, count = split_labels(y, domain, label_map, self.order or classes)
         if self.order is not None and (unknown := set(labels).difference(self.order)):
             row, label = next(pair for pair in zip(positions, labels, strict=True) if pair[1] in unknown)
-            raise ValueError(
+            raise RowError(
                 f"Table {domain!r} has the grade {label!r} in row {start + row}, which is not in order="
                 f"{self.order}. Add it there, respell it with label_map, or make it NaN or None if the row is "
-                "unlabelled."
+                "unlabelled.",
+                domain,
+                start + row,
             )
         return positions, labels, count
 

@@ -141,10 +141,8 @@ class Intervals(NamedTuple):
     def _bend_derivatives(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient and the negative Hessian of the labels' log-probability in the bend."""
         low, high, spread = (part.mT for part in self._standardised(mean, variance))
-        (at_low, at_high), (below, above) = (
-            densities(low, high),
-            _basis(self.ends) * self.state.spread / spread,
-        )
+        at_low, at_high = densities(low, high)
+        below, above = _basis(self.ends) * self.state.spread / spread
         slopes, weights = at_high * above - at_low * below, self.weights.unsqueeze(1)
         curvature = slopes.mT @ (weights * slopes)
         curvature += above.mT @ (weights * high * at_high * above) - below.mT @ (

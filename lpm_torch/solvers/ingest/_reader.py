@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from lpm_torch._checks import RowError
 from lpm_torch._threads import in_stripes, serial_if_small
 from lpm_torch.data._arrays import as_array, as_matrix, refuse_infinite
 from lpm_torch.data._labels import Label, split_labels
@@ -111,9 +112,11 @@ class Reader:
             weights = np.ones(len(marked)) if chunk.weights is None else chunk.weights[marked]
             if np.isnan(weights).any():
                 row = chunk.start + marked[np.isnan(weights)][0]
-                raise ValueError(
+                raise RowError(
                     f"sample_weight of domain {self.domain!r} is NaN in row {row}, which has a label. Give it "
-                    "a number."
+                    "a number.",
+                    self.domain,
+                    row,
                 )
             counted = weights > 0  # a label of no weight is no label
             marked, values, weights = marked[counted], list(compress(values, counted)), weights[counted]

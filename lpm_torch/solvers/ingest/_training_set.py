@@ -144,16 +144,12 @@ def _merge(reader: Reader, outcome: Outcome, classes: Sequence[Label], collectiv
     labelled, all_targets, weights, sample = reader.labelled, targets, reader.label_weights, reader.sample
     if collective.ranks > 1:
         order = np.argsort(collective.concatenate(reader.label_positions), kind="stable")
-        labelled, all_targets = (
-            collective.concatenate(labelled)[order],
-            collective.concatenate(targets)[order],
-        )
+        labelled = collective.concatenate(labelled)[order]
+        all_targets = collective.concatenate(targets)[order]
         weights = collective.concatenate(weights)[order]
         order = sample_order(collective.concatenate(reader.sample_positions), sample_size(reader.width))
-        sample, sample_targets = (
-            collective.concatenate(sample)[order],
-            collective.concatenate(sample_targets)[order],
-        )
+        sample = collective.concatenate(sample)[order]
+        sample_targets = collective.concatenate(sample_targets)[order]
     return TrainingSet(
         reader,
         targets,

@@ -60,9 +60,8 @@ class Metric:
             scaled = factors.loadings[slots] * (real * precision[slots].sqrt().unsqueeze(-1))
             inverse = torch.linalg.inv_ex(prior[:, 0] + scaled.mT @ scaled).inverse
             leverage.index_add_(0, slots.flatten(), ((scaled @ inverse) * scaled).sum(-1).flatten())
-        span = slice(
-            size + len(factors.offset), size + len(factors.offset) + count
-        )  # after loadings and offsets
+        start = size + len(factors.offset)  # after loadings and offsets
+        span = slice(start, start + count)
         curvature = point.curvature.clone()
         curvature[span] = noise.observed_curvature(
             point.gradient[span], curvature[span], leverage[factors.slots]

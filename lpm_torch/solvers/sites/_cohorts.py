@@ -15,14 +15,10 @@ from lpm_torch.solvers.sites._units import Site, choose_units
 
 def _sites(head: Head, domains: list[int], training_sets: Mapping[int, TrainingSet]) -> list[Site]:
     """The rows of these domains in the first one's order of columns."""
-    sets, like = (
-        [training_sets[domain] for domain in domains],
-        torch.zeros((), dtype=torch.float64, device="cpu"),
-    )
-    targets, weights = (
-        np.concatenate([own.targets for own in sets]),
-        np.concatenate([own.weights for own in sets]),
-    )
+    sets = [training_sets[domain] for domain in domains]
+    like = torch.zeros((), dtype=torch.float64, device="cpu")
+    targets = np.concatenate([own.targets for own in sets])
+    weights = np.concatenate([own.weights for own in sets])
     outputs = head.outcome.outputs(len(sets[0].class_weights))
     values = head.outcome.labels(targets, weights, outputs, like).values.mT.numpy()
     by_site = np.split(values, np.cumsum([len(own.targets) for own in sets])[:-1])

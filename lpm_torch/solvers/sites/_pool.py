@@ -28,10 +28,8 @@ def _pooled(cohort: Cohort, sets: Sequence[TrainingSet], head: Head, collective:
     lead, counts = sets[0].local, [len(own.targets) for own in sets]
     size = sample_size(lead.width)
     labelled = np.concatenate([cohort.as_lead(own.labelled, site) for site, own in enumerate(sets)])
-    targets, weights = (
-        np.concatenate([own.targets for own in sets]),
-        np.concatenate([own.weights for own in sets]),
-    )
+    targets = np.concatenate([own.targets for own in sets])
+    weights = np.concatenate([own.weights for own in sets])
     sites, starts = np.repeat(np.arange(len(sets)), counts), np.cumsum([0, *counts])
     chosen = np.concatenate(
         [start + own for start, own in zip(starts, _shares(counts, counts, size), strict=False)]

@@ -237,7 +237,6 @@ def reseed(model: ModelBase, training_sets: Mapping[int, TrainingSet]) -> None:
             @ vectors[where]
             for d, root, where in zip(group, roots, columns, strict=True)
         )
-        seeds *= np.where(
-            (pull < 0) != (weight[lost] < 0), -1, 1
-        )  # agree with the head, or else with that class
+        # Agree with the head, or else with that class.
+        seeds *= np.where((pull < 0) != (weight[lost] < 0), -1, 1)
         put(factors.loadings, np.ix_(np.array(slots), lost), seeds)

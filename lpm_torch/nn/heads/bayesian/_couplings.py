@@ -46,11 +46,8 @@ def _votes(union: Union, signal: Tensor) -> Tensor:
         row[member.columns.quantity] = member.columns.confidence * member.columns.present
     of_site = [m for m, member in enumerate(members) for _ in member.sites.measured]
     labelled = torch.cat([member.site_labels() for member in members]) > 0
-    votes = (
-        ((measured @ measured.mT).square() + 1e-6)[of_site][:, of_site].fill_diagonal_(0.0)
-        * signal
-        * labelled
-    )
+    likeness = ((measured @ measured.mT).square() + 1e-6)[of_site][:, of_site]
+    votes = likeness.fill_diagonal_(0.0) * signal * labelled
     return votes / votes.sum(1, keepdim=True).clamp(min=1e-12)
 
 

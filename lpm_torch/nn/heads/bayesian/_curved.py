@@ -56,9 +56,8 @@ class CurvedHead(BayesianHead):
             else:
                 design = self._design(rows, domains[0])
                 mean = (design.unsqueeze(1) @ weights[sites].to(design.dtype))[:, 0]
-            return (mean / self._spread(sites.new_tensor(domains)[sites], gap_variance))[
-                :, : self.alignment.count
-            ]
+            spread = self._spread(sites.new_tensor(domains)[sites], gap_variance)
+            return (mean / spread)[:, : self.alignment.count]
 
         return scores
 
@@ -69,10 +68,8 @@ class CurvedHead(BayesianHead):
 
     def align(self, factors: FactorModel, tables: Mapping[int, tuple[SiteRows, SiteRows, Labels]]) -> None:
         def scored(lead: int, rows: Rows, sites: Tensor) -> Scored:
-            (_, gain, level, *_), scorer = (
-                self._scale(lead, rows.values),
-                self._site_scorer(factors.cohort(lead).domains),
-            )
+            _, gain, level, *_ = self._scale(lead, rows.values)
+            scorer = self._site_scorer(factors.cohort(lead).domains)
             scores = torch.cat(
                 [scorer(rows.take(part), sites[part]) for part in self._pieces(sites, len(gain))]
             )

@@ -259,9 +259,8 @@ class BayesianHead(Head):
         shares = sum(kind.contributions(average, rows, domain) for kind in self.kinds.values())
         shares = shares + self._linear_effects(average, rows, domain)
         baseline = self._mean(average, domain).expand(len(shares), 1, -1)
-        return torch.cat([shares, baseline], 1) / self._spread(
-            belief.domain, self._gap_variance(belief, rows)
-        ).unsqueeze(1)
+        spread = self._spread(domain, self._gap_variance(belief, rows))
+        return torch.cat([shares, baseline], 1) / spread.unsqueeze(1)
 
     def column_effects(self, factors: FactorModel, domain: int, row: Tensor, values: Tensor) -> Tensor:
         start, end = (

@@ -68,9 +68,8 @@ class Hierarchy:
     ) -> None:
         self.members, self.couplings = union.members, infer_couplings(union)
         self.unlikeness = union.unlikeness()
-        self.leeway = (
-            1e-6 if union.confounded else self.unlikeness
-        )  # a deviation would explain such labels away
+        # A deviation would explain confounded labels away.
+        self.leeway = 1e-6 if union.confounded else self.unlikeness
         inputs, rarity, omitted = summarise(union, self.couplings)
         self.features = []
         for member, slope in zip(union.members, elsewhere, strict=True):

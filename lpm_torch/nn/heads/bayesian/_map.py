@@ -78,10 +78,8 @@ class MapTerm(Term):
         head, labels = self.head, sum(rows.weights.sum() for rows in self.training.values())
         free, variance = torch.zeros_like(head.gate, dtype=torch.bool), torch.zeros_like(head.gate)
         for domain, rows in self.training.items() if self.selects else ():
-            cells, sample = (
-                head.layout.cells[domain],
-                self.factors.matrix(rows.sample[:_MEASURED_ROWS], domain),
-            )
+            cells = head.layout.cells[domain]
+            sample = self.factors.matrix(rows.sample[:_MEASURED_ROWS], domain)
             if not head.effect[cells].any():
                 shares = head.contributions(self.factors.infer(sample, domain), self.factors)
                 head.effect[cells] = shares[:, :-1].var(0, correction=0).sum(1)

@@ -25,10 +25,8 @@ def _shared(head: BayesianHead, domains: list[int], keys: Tensor) -> _Shared:
     memories, weights = [head.memory[domain] for domain in domains], head.weights().cpu().double()
     numbers, place = torch.cat([keys, *(own.keys for own in memories)]).long().unique(return_inverse=True)
     wanted, *places = place.split([len(keys), *(len(own.keys) for own in memories)])
-    pull, precision = (
-        weights.new_zeros(len(numbers), head.outputs),
-        weights.new_ones(len(numbers), head.outputs),
-    )
+    pull = weights.new_zeros(len(numbers), head.outputs)
+    precision = weights.new_ones(len(numbers), head.outputs)
     draws = weights.new_zeros(len(numbers), *memories[0].draws.shape[1:])
     for domain, memory, own in zip(domains, memories, places, strict=True):
         mean, variance, loading = memory.prior

@@ -71,10 +71,8 @@ class Table:
 
     def _traits(self, sample: np.ndarray, natural: Tensor, unit: Tensor) -> Traits:
         seen, steps = self.units.rows, (np.diff(np.sort(sample, 0), axis=0) > 0).sum(0)
-        natural, scale = (
-            _standardised(natural, self._mean, unit),
-            unit.masked_fill(unit == 0, torch.nan).log(),
-        )
+        natural = _standardised(natural, self._mean, unit)
+        scale = unit.masked_fill(unit == 0, torch.nan).log()
         scale = (scale - scale.nanquantile(0.5)).nan_to_num().clamp(-4, 4)
         widths = self.factors.input_widths(self.domain)
         return Traits(

@@ -42,10 +42,8 @@ class Member(NamedTuple):
     def batches(self) -> Iterator[tuple[Tensor, Tensor, Labels]]:
         """Sites ``(S,)`` with like numbers of labels, their labelled rows ``(S, n)`` padded, and those labels."""
         counts = self.of_labelled().bincount(minlength=len(self.sites.measured))
-        starts, sizes = (
-            counts.cumsum(0) - counts,
-            (counts.clamp(min=_SMALL_SITE).log2() / 2).ceil() * (counts > 0),
-        )
+        starts = counts.cumsum(0) - counts
+        sizes = (counts.clamp(min=_SMALL_SITE).log2() / 2).ceil() * (counts > 0)
         for size in sizes.unique():
             sites = (sizes == size).nonzero()[:, 0]
             steps = torch.arange(int(counts[sites].max()), device=sites.device)

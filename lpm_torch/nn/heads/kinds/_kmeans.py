@@ -48,9 +48,8 @@ def find_clusters(points: Tensor) -> tuple[Tensor, Tensor]:
             centres = torch.where(counts > 0, sums / counts.clamp(min=1), centres)
         neighbours = (_distances(points, centres).mT + lengths).topk(SMALLEST_CLUSTER, largest=False).indices
         centres = torch.where(counts >= SMALLEST_CLUSTER, centres, points[neighbours].mean(1))
-        found.append(
-            (centres / step).round() * step
-        )  # two exact means may differ by one row, and give it away
+        # Two exact means may differ by one row, and give it away.
+        found.append((centres / step).round() * step)
         spread = (_distances(points, found[-1]).amin(1) + lengths).mean()
         spreads.append(spread.maximum(0.01 * lengths.mean()).expand(size))
     return torch.cat(found), torch.cat(spreads)
