@@ -1,4 +1,4 @@
-"""The MAP objective (H9) of a fitted Bayesian head, under the prior that its fit settled on."""
+"""The MAP objective (H10) of a fitted Bayesian head, under the prior that its fit settled on."""
 
 from collections.abc import Mapping
 

@@ -1,4 +1,4 @@
-"""The head of a site that no fit has seen: what the sites share, with the doubt of one more deviation, (H10)."""
+"""The head of a site that no fit has seen: what the sites share, with the doubt of one more deviation, (H9)."""
 
 from typing import NamedTuple
 
