@@ -6,6 +6,7 @@ An experiment is a module of this package with ``main(run: Run)``. If it also ha
 
 import argparse
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
@@ -51,7 +52,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     from experiments.runner import Run, UsageError
 
     try:
-        module.main(Run(options.name, options.quick, options.output, options.seed, options.fresh, options))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Column ")  # the same odd cells would be named at every split
+            module.main(
+                Run(options.name, options.quick, options.output, options.seed, options.fresh, options)
+            )
     except (UsageError, OSError, ImportError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 1

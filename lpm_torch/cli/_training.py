@@ -7,6 +7,7 @@ from lpm_torch._checks import listing
 from lpm_torch.cli._console import shell_word
 from lpm_torch.cli._features import leave_out_flat, read_features, share_categories
 from lpm_torch.cli._labels import map_labels, name_codes, resolve_labels, without_codes
+from lpm_torch.cli._limits import refuse_past_limits
 from lpm_torch.cli._outcomes import as_grades, check_amounts, read_amounts, read_order
 from lpm_torch.cli._sites import split_sites
 from lpm_torch.cli._sources import Source, find_columns, no_column, settle_parts, with_workbooks
@@ -25,6 +26,7 @@ def read_training_tables(
     for source, book in with_workbooks(sources):
         given = [source.one("label") or "", *(item for role in ROLES for item in source.items(role))]
         names = [name for name in given if fold(name) not in ("first", "last")]
+        refuse_past_limits(source, names, amounts)
         with source.open(names, whole=True, book=book) as file:
             file.warn()
         files.append(file)

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -189,3 +190,17 @@ def test_validation_by_site_takes_times_and_refuses_what_it_cannot_do(lpm, wards
     assert "Concordance (%) at sites that were left out, in 2 folds" in lpm(times + "--site ward --cv 2").out
     assert "needs several sites" in lpm(times).error
     assert "--cv 0" in lpm(times + "--site ward --cv 0").error
+
+
+@pytest.mark.parametrize(
+    ("options", "refusal"),
+    [
+        ("--label y --site id", "over 10,000 different values.*--site"),
+        ("--label id", "over 1,000 .*--amount"),
+    ],
+)
+def test_too_many_sites_or_classes_are_refused_before_the_file_is_read_whole(lpm, options, refusal):
+    rows = "".join(f"{row},{row % 7},{row % 2}\n" for row in range(150_000))
+    Path("long.csv").write_text(f"id,x,y\n{rows}a line,with,too,many,fields\n")
+    result = lpm(f"fit long.csv {options} -o m.ckpt")
+    assert result.status == 1 and re.search(refusal, result.err)

@@ -286,9 +286,8 @@ def _phrase_similarity(a: Phrase, b: Phrase) -> float:
 
 
 def _covered(phrase: Phrase, best: list[float]) -> float:
-    return sum(weight * found for weight, found in zip(phrase.weights, best, strict=True)) / sum(
-        phrase.weights
-    )
+    covered = sum(weight * found for weight, found in zip(phrase.weights, best, strict=True))
+    return covered / sum(phrase.weights)
 
 
 @lru_cache(maxsize=1 << 14)
