@@ -18,6 +18,7 @@ from lpm_torch.nn.outcomes._base import Forecast
 
 _INFORMATION = 0.5  # about what one label says of the weight of a feature
 _STIFFNESS = 10.0  # against a gate above 1
+_BARRIER = 1.5  # against a gate below 0, in standard deviations of the labels' pull on it
 _STEP = 3.0  # in standard errors
 _MEASURED_ROWS, _SWEEPS = 256, 8
 
@@ -45,9 +46,8 @@ class MapTerm(Term):
         self.selects = l1 > 0 or bool(head.effect.any())  # without a penalty, closed gates open again
         self.parameters, like = head.descent_parameters(), head.scale
         self.places = torch.cat([head.places([d])[0, : len(head.memory[d].keys)] for d in training])
-        self.mean, self.variance, self.loading = torch.cat([head.memory[d].prior for d in training], 1).to(
-            like
-        )
+        prior = torch.cat([head.memory[d].prior for d in training], 1)
+        self.mean, self.variance, self.loading = prior.to(like)
         self.keys = torch.cat([head.memory[d].keys for d in training]).long().unique(return_inverse=True)[1]
         self.keys, self.groups = self.keys.to(like.device), _column_groups(head, factors).to(like.device)
         with torch.no_grad():
@@ -84,13 +84,14 @@ class MapTerm(Term):
                 shares = head.contributions(self.factors.infer(sample, domain), self.factors)
                 head.effect[cells] = shares[:, :-1].var(0, correction=0).sum(1)
             free[cells], variance[cells] = True, head.effect[cells] * rows.weights.sum() / max(labels, 1e-12)
-        variance, self.members = (
-            self._in_groups(variance, "sum"),
-            self._in_groups(torch.ones_like(variance), "sum"),
-        )
+        variance = self._in_groups(variance, "sum")
+        self.members = self._in_groups(torch.ones_like(variance), "sum")
         curvature = (_INFORMATION * labels * variance + _STIFFNESS) / self.members
         size = (variance.sqrt() / self.members).sum() / (free / self.members).sum().clamp(min=1)
-        return Steps(free, curvature, torch.ones_like(variance), l1 * size / self.members)
+        # A negative gate would reverse a column at no cost in its prior. The penalty b(|g| − g) bars that, and a
+        # proximal step takes it exactly: b|g| joins the ℓ1 term, and the rest the prior.
+        self.barrier = free * _BARRIER * (labels * variance).sqrt() / self.members
+        return Steps(free, curvature, torch.ones_like(variance), l1 * size / self.members + self.barrier)
 
     def log_likelihood(self, belief: Belief, targets: np.ndarray, weights: np.ndarray) -> Tensor:
         if self.selects:  # the gates of a group get the same gradient, and so stay equal
@@ -104,13 +105,12 @@ class MapTerm(Term):
         return self.head.outcome.fitted_term(forecast, targets, weights)
 
     def log_prior(self) -> Tensor:
-        errors = torch.cat(list(self.parameters[:-1]))[self.places] - self.mean
+        errors = self.head.weights()[self.places] - self.mean
         pull = torch.zeros_like(errors).index_add(0, self.keys, self.loading * errors / self.variance)
         precision = torch.ones_like(errors).index_add(0, self.keys, self.loading.square() / self.variance)
-        excess = (self.head.gate.abs() - 1).relu().square() / self.members
-        return (
-            (pull.square() / precision - errors.square() / self.variance).sum() - _STIFFNESS * excess.sum()
-        ) / 2
+        of_weights = (pull.square() / precision - errors.square() / self.variance).sum() / 2
+        excess = (self.head.gate - 1).relu().square() / self.members
+        return of_weights + (self.barrier * self.head.gate - _STIFFNESS * excess / 2).sum()
 
     @torch.no_grad()
     def update_posterior(self) -> None:
