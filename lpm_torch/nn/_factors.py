@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from lpm_torch.data.schema._schema import Schema
 
 CHUNK_CELLS = 1 << 22  # the size of the largest intermediate tensor that a chunk of rows may need
+_MAPPED_CELLS = CHUNK_CELLS // 2  # with more, the allocator gives its pages back after every chunk
 
 
 class Transform(NamedTuple):
@@ -296,7 +297,7 @@ class FactorModel(nn.Module):
         gaps = self.has_gaps(x, domain)
         width, latent_dim = x.shape[1], self.prior.latent_dim
         row_cost = width + latent_dim * self.prior.components + extra
-        size = 1 + CHUNK_CELLS // (row_cost + gaps * gap_cost(width, latent_dim))
+        size = 1 + _MAPPED_CELLS // (row_cost + gaps * gap_cost(width, latent_dim))
         if len(x) <= size:
             return compute(self.infer(x, domain, gaps))
         return torch.cat([compute(self.infer(chunk, domain, gaps)) for chunk in x.split(size)])

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_STEPS, _LEAST_GAIN = 12, 1e-4
+_STEPS, _LEAST_GAIN = 40, 1e-6
+_CLEAR_GAIN = 1e-3  # by which the second start has to be better
 
 
 class Solution(NamedTuple):
@@ -61,7 +62,7 @@ def factor_analysis(
     left_by_loadings = (1 - np.square(loadings / scale).sum(1)).clip(min=0.1)
     left_by_others = 1 / np.linalg.inv(correlation + floor * np.eye(len(scale))).diagonal()
     best, other = (_climb(correlation, count, noise, floor) for noise in (left_by_loadings, left_by_others))
-    if other.deviance < best.deviance - 10 * _LEAST_GAIN:
+    if other.deviance < best.deviance - _CLEAR_GAIN:
         best = other
     left, _, right = np.linalg.svd((scale * best.loadings).T @ loadings)
     return scale * best.loadings @ left @ right, best.noise
