@@ -77,7 +77,7 @@ def ties(family: str, name: str) -> dict[str, str]:
 
 
 def site_problems(held_out: bool = False) -> list[str]:
-    """The names of the tables with many sites, or of those that played no part in any choice."""
+    """The names of the tables with many sites, or of those that are held out."""
     return [row["name"] for row in listed("sites") if row["held_out"] or not held_out]
 
 

@@ -84,10 +84,8 @@ def test_a_checkpoint_keeps_the_order_and_teaches_a_new_table(clf, tmp_path):
 
 
 def test_the_report_compares_the_tables_by_concordance():
-    tables, labels = (
-        {"a": X, "b": NEW[:80]},
-        {"a": Y["grade"], "b": TRUTH["grade"][:80].where(NEW.index[:80] < 30)},
-    )
+    tables = {"a": X, "b": NEW[:80]}
+    labels = {"a": Y["grade"], "b": TRUTH["grade"][:80].where(NEW.index[:80] < 30)}
     report = LPMClassifier(order=ORDER).fit(tables, labels).transfer_report(tables, labels, cv=2)
     assert (report.table[["concordance_joint", "concordance_alone", "concordance_ridge"]] > 0.75).all(
         axis=None

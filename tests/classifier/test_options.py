@@ -101,9 +101,8 @@ def test_no_head_l1_is_1_for_the_papers_head_and_0_for_the_others():
 def test_head_l1_closes_a_column_and_never_reverses_it():
     gates = []
     for rng in map(np.random.default_rng, range(4)):
-        x = rng.lognormal(
-            size=(200, 8)
-        )  # the prior expects the rare class in the long tails, where it is not
+        # The prior expects the rare class in the long tails, where it is not.
+        x = rng.lognormal(size=(200, 8))
         y = np.where(np.arange(200) < 20, np.log(x).sum(1) + rng.normal(size=200) < -1.5, np.nan)
         gates += LPMClassifier(head_l1=1e-3).fit(x, y).model_.head.gate.tolist()
     assert min(gates) == 0 and np.median(gates) > 0.9

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import trapezoid
 from scipy.stats import CensoredData, ecdf
 from sklearn.metrics import r2_score
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -50,7 +51,7 @@ def test_skewed_amounts_are_predicted_and_covered(amounts):
 
 def test_mean_interval_and_cdf_are_of_one_law(amounts):
     rows, grid = NEW[:5], np.linspace(0, 60, 6001)
-    assert_allclose(np.trapezoid(1 - amounts.predict_cdf(rows, grid), grid), amounts.predict(rows), rtol=3e-3)
+    assert_allclose(trapezoid(1 - amounts.predict_cdf(rows, grid), grid), amounts.predict(rows), rtol=3e-3)
     ends = amounts.predict_interval(rows[:1], level=0.5)[0]
     assert_allclose(amounts.predict_cdf(rows[:1], ends), [[0.25, 0.75]], atol=1e-6)
     assert amounts.predict_cdf(rows[:1], [-np.inf, -1, np.inf]).tolist() == [[0, 0, 1]]

@@ -284,10 +284,8 @@ def test_contributions_are_the_classifiers_and_sum_to_the_score(predict, tables,
     found, clf = predict(rows, "--contributions", "--site", "site").frame, LPMClassifier.load(model)
     np.testing.assert_allclose(found.filter(like="contribution_").sum(axis=1), found["score"], atol=1e-6)
     for name, table in tables.items():
-        own, expected = (
-            found[found["site"] == name],
-            clf.contributions(table, name).add_prefix("contribution_"),
-        )
+        own = found[found["site"] == name]
+        expected = clf.contributions(table, name).add_prefix("contribution_")
         np.testing.assert_allclose(own["score"], clf.decision_function(table, name), atol=1e-6)
         np.testing.assert_allclose(own[expected.columns], expected, atol=1e-6)
 

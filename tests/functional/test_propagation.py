@@ -55,10 +55,8 @@ def random_sites(rng, blocks):
 def log_evidence(blocks, sites):
     design, mean, covariance = dense_prior(blocks)
     precision, shift = (torch.cat(parts, 1)[0] for parts in zip(*sites, strict=True))
-    marginal, errors = (
-        design @ covariance @ design.T + (1 / precision).diag(),
-        shift / precision - design @ mean,
-    )
+    marginal = design @ covariance @ design.T + (1 / precision).diag()
+    errors = shift / precision - design @ mean
     return -(errors @ torch.linalg.solve(marginal, errors) + marginal.logdet()) / 2
 
 
@@ -106,14 +104,10 @@ def test_the_evidence_has_the_slopes_and_the_signs_that_the_posterior_reports(se
 def test_the_moments_are_those_of_quadrature(rows, weight, tolerance):
     rng = np.random.default_rng(rows)
     design, variances = rng.normal(size=(rows, 2)), np.array([2.0, 0.5])
-    signs, weights = (
-        np.sign(design @ [1, -0.5] + rng.normal(size=rows)),
-        np.where(np.arange(rows) < 5, weight, 1.0),
-    )
-    labels, prior = (
-        Signs(torch.tensor(signs)[None], torch.tensor(weights)),
-        torch.tensor(variances)[None, None],
-    )
+    signs = np.sign(design @ [1, -0.5] + rng.normal(size=rows))
+    weights = np.where(np.arange(rows) < 5, weight, 1.0)
+    labels = Signs(torch.tensor(signs)[None], torch.tensor(weights))
+    prior = torch.tensor(variances)[None, None]
     none = torch.zeros(0, dtype=torch.long)
     posterior = propagate(
         [Block(torch.tensor(design)[None], labels, 0 * prior, prior, prior[..., :0], none, none)], 30

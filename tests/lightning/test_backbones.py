@@ -200,10 +200,8 @@ def test_finding_the_width_leaves_no_trace():
 
 @pytest.mark.parametrize("mode", ["em", "lbfgs"])
 def test_from_data_fits_a_frozen_backbone_as_the_classifier_fits_its_features(mode):
-    net, options = (
-        network().requires_grad_(False),
-        {"mode": mode, "max_iter": 3, "label_map": {0: "no", 1: "yes"}},
-    )
+    net = network().requires_grad_(False)
+    options = {"mode": mode, "max_iter": 3, "label_map": {0: "no", 1: "yes"}}
     rows = MultiDomainDataModule({2019: ROWS["a"]}, {2019: Y["a"]})
     run(lit := LitLPM.from_data(rows, backbones={2019: net}, **options), data=rows)
     features = net(torch.tensor(ROWS["a"]).float()).double().numpy()

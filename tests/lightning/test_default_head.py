@@ -147,10 +147,8 @@ def test_groups_schedulers_and_hooks_reach_the_head():
 
 def test_early_stopping_leaves_the_model_that_was_validated():
     data = module(X_val=FRAMES, y_val=TRUTH)
-    task, runner = (
-        LitLPM.from_data(data, mode="gradient"),
-        trainer(callbacks=[EarlyStopping("val_log_loss", 1.0, 2)]),
-    )
+    task = LitLPM.from_data(data, mode="gradient")
+    runner = trainer(callbacks=[EarlyStopping("val_log_loss", 1.0, 2)])
     runner.fit(task, data)
     during = float(runner.callback_metrics["val_log_loss"])
     assert len(task.model.history) == 3

@@ -83,10 +83,8 @@ def test_a_table_longer_than_the_sample_gives_the_same_model_in_any_batches():
 
 def test_an_added_frame_is_fitted_as_the_classifier_does():
     X, y = {2019: FRAMES["north"]}, {2019: LABELS["north"]}
-    clf, lit = (
-        LPMClassifier().fit(X, y).add_domain("south", FRAMES["south"], LABELS["south"]),
-        fitted(X=X, y=y),
-    )
+    clf = LPMClassifier().fit(X, y).add_domain("south", FRAMES["south"], LABELS["south"])
+    lit = fitted(X=X, y=y)
     lit.model.add_domain("south", FRAMES["south"])
     run(
         lit,

@@ -96,10 +96,8 @@ def test_a_fit_stops_on_convergence_and_leaves_an_optimum_alone(mode, batch_size
 @pytest.mark.parametrize("mode, batch_size", RUNS)
 def test_a_resumed_run_ends_where_an_unbroken_one_does(mode, batch_size, dtype, tmp_path):
     def run(steps, path=None, **options):
-        lit, runner = (
-            task(mode, latent_dim="auto", noise="column").to(dtype),
-            trainer(max_steps=steps, **options),
-        )
+        lit = task(mode, latent_dim="auto", noise="column").to(dtype)
+        runner = trainer(max_steps=steps, **options)
         runner.fit(lit, MultiDomainDataModule(X, Y, batch_size, X_val=X, y_val=TRUTH), ckpt_path=path)
         assert runner.global_step == steps
         return lit, runner

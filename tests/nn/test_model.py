@@ -28,10 +28,8 @@ def test_inference_matches_dense_gaussian_algebra(seed, kind, classes):
     x[0] = np.nan
     mean, covariance = map(array, model.encode(x, "a", return_covariance=True))
     filled, spread = map(array, model.impute(x, "a"))
-    probabilities, likelihood = (
-        array(model.predict_proba(x, "a")),
-        array(model.log_likelihood(x, "a", labels)),
-    )
+    probabilities = array(model.predict_proba(x, "a"))
+    likelihood = array(model.log_likelihood(x, "a", labels))
     for i, row in enumerate(x):
         density, positive, m, V = dense_row(model, "a", row)
         odds = positive / (1 - positive)

@@ -38,9 +38,8 @@ def data():
 
 def sites():
     X, y = tables()
-    return pd.DataFrame(X["a"], columns=COLUMNS["a"]).assign(
-        site=np.resize(["north", "south"], len(X["a"]))
-    ), y["a"]
+    frame = pd.DataFrame(X["a"], columns=COLUMNS["a"])
+    return frame.assign(site=np.resize(["north", "south"], len(frame))), y["a"]
 
 
 def write():

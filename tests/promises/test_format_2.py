@@ -27,10 +27,8 @@ def answers(clf, rows, domain):
 
 
 def test_it_opens_whole_and_teaches_a_new_table():
-    clf, saved = (
-        LPMClassifier.load(FOLDER / "classifier.ckpt"),
-        json.loads((FOLDER / "expected.json").read_text()),
-    )
+    clf = LPMClassifier.load(FOLDER / "classifier.ckpt")
+    saved = json.loads((FOLDER / "expected.json").read_text())
     for domain, expected in saved["answers"].items():
         for name, found in answers(clf, pd.DataFrame(saved["rows"][domain]).head(4), domain).items():
             np.testing.assert_allclose(found, expected[name], rtol=1e-8, atol=1e-10, err_msg=name)

@@ -69,10 +69,8 @@ def test_a_table_of_noise_with_the_same_names_and_most_of_the_labels_does_no_har
 @pytest.mark.parametrize("old", [["a"], ["a", "b"]])
 def test_a_table_added_from_the_checkpoint_learns_from_the_old_ones(old, tmp_path):
     x, y, shown = table(1, 6)
-    tables, new = (
-        {name: table(seed + 2, 100) for seed, name in enumerate(old)},
-        {"new": (x[:, :11], y, shown)},
-    )
+    tables = {name: table(seed + 2, 100) for seed, name in enumerate(old)}
+    new = {"new": (x[:, :11], y, shown)}
     first = fitted(tables)
     first.save(tmp_path / "model.ckpt")
     model = refit(LatentProbitModel.load(tmp_path / "model.ckpt").add_domain("new", NAMES[:11]), new)
