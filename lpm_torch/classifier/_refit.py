@@ -1,5 +1,6 @@
 """Running the transfer study with a fitted classifier's encoding and parameters."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -48,6 +49,15 @@ def _people(inputs: Inputs, groups: Any) -> dict[str, np.ndarray]:
     return number_groups({d: ids.get(d, np.full(len(own), np.nan)) for d, own in inputs.labels.items()})
 
 
+def _warn_if_groups_are_tables(studies: Mapping[str, Study]) -> None:
+    if all(study.groups is None or len(np.unique(study.groups)) < 2 for study in studies.values()):
+        warnings.warn(
+            "groups has one id for all labelled rows of each table, so no table can be split into folds. It is meant "
+            "for the ids of people. To leave whole sites out, use scikit-learn's GroupKFold.",
+            stacklevel=4,
+        )
+
+
 def _group_copies(fitted: Fitted, studies: Mapping[str, Study]) -> None:
     """Put the copies of a labelled row into its group, or a fold would be scored on rows that it was trained on."""
     rows, names = {}, {}
@@ -94,6 +104,8 @@ def study_transfer(
         labelled = labelled_positions(own)
         own_people = None if people is None else people.get(name, labelled)[labelled]
         studies[domain] = Study(own, rows[domain][labelled], reference, own_people)
+    if people is not None and len(studies) > 1:
+        _warn_if_groups_are_tables(studies)
     _group_copies(fitted, studies)
 
     def train(visible: Mapping[str, np.ndarray]) -> LatentProbitModel:

@@ -61,6 +61,11 @@ class Cohort:
         """An ``(M, D)`` array with each site's row in that site's order of columns."""
         return np.take_along_axis(by_site, self.orders.argsort(1), 1)
 
+    def unlike_new_site(self) -> np.ndarray:
+        """``(M, D)``: whether a site has other units than a new one is taken to have, which some site has."""
+        alike = np.isclose(self.shift[:-1], self.shift[-1]) & np.isclose(self.stretch[:-1], self.stretch[-1])
+        return ~alike & (alike & self.measured).any(0)
+
     def with_new_site(self, domain: int) -> "Cohort":
         """One site more, which has the lead's columns and the units of a new site."""
         shift, stretch = (np.vstack([rows, rows[-1:]]) for rows in (self.shift, self.stretch))

@@ -23,7 +23,8 @@ def with_new_site(model: LatentProbitModel) -> LatentProbitModel | None:
     tie = parts.layout.tie
     parts.add_columns(NEW_SITE, parts.layout.spec[name], tie.get(name) if isinstance(tie, Mapping) else None)
 
-    factors, cohort = parts.factors, parts.factors.cohort(lead).with_new_site(new)
+    factors, known = parts.factors, parts.factors.cohort(lead)
+    cohort = known.with_new_site(new)
     cells = cohort.cells(parts.layout)
     factors.loadings[factors.slots[cells[-1]]] = factors.loadings[factors.slots[cells[0]]]
     factors.set_cohorts([*(other for other in factors.cohorts if other.domains[0] != lead), cohort])
@@ -32,7 +33,8 @@ def with_new_site(model: LatentProbitModel) -> LatentProbitModel | None:
     if name in parts.schemas:
         from lpm_torch.data.schema._typical import typical_schema  # pandas is loaded only if it is needed
 
-        sites = [parts.schemas[model.domains[domain]] for domain in cohort.domains[:-1]]
-        parts.schemas[NEW_SITE] = typical_schema(NEW_SITE, sites)
+        sites = [parts.schemas[model.domains[domain]] for domain in known.domains]
+        other_units = known.in_own_order(known.unlike_new_site())
+        parts.schemas[NEW_SITE] = typical_schema(NEW_SITE, sites, other_units)
     parts.mark_started()
     return model

@@ -316,3 +316,49 @@ def test_an_error_counts_the_rows_of_the_whole_frame():
     ]:
         with pytest.raises(ValueError, match="in row 120"):
             estimator.fit(frame, y, **extra)
+
+
+def test_a_few_values_show_other_units_only_if_they_are_far_outside_the_range(fitted):
+    _, frame, seen, _, z = fitted
+    small = pd.DataFrame(
+        {"site": ["low", "grams"], "marker": [17.0, 20.0], "age": 60.0, "weight": [70.0, 70e3]}
+    )
+    rows = pd.concat([frame[seen], small.assign(smoker="no")], ignore_index=True)
+    clf = LPMClassifier(domain="site").fit(rows, np.r_[z[seen] > 0, 0, np.nan])
+    assert (
+        clf.columns("low")["level"].eq("shared").all() and clf.columns("grams").at["weight", "level"] == "own"
+    )
+    assert np.abs(risks(clf, frame, domain="low") - risks(clf, frame, domain="ward 00")).mean() < 0.2
+
+
+@pytest.mark.parametrize("sites", [3, 6])
+def test_a_new_site_has_the_units_of_most_sites_and_others_are_named(sites):
+    frame, _, z = study(sites, 80, intercepts=0.0)
+    first = (frame["site"] == "ward 00").to_numpy()
+    frame.loc[first, "marker"] *= 18
+    clf, new = LPMClassifier(domain="site").fit(frame, z > 0), frame.assign(site="new")
+    assert clf.score(new[~first], z[~first] > 0) > clf.score(frame[~first], z[~first] > 0) - 0.05
+    with pytest.warns(UserWarning, match="'marker'.*units"):
+        clf.predict(new[first])
+
+
+@pytest.mark.filterwarnings("ignore:The tables hold the outcome in different units")
+def test_a_site_whose_amounts_are_all_alike_gets_units_that_suit_them():
+    frame, _, z = study(5, intercepts=0.0)
+    amounts, last = 10 + z, (frame["site"] == "ward 04").to_numpy()
+    reg = LPMRegressor(domain="site").fit(frame, np.where(last, 880, amounts))
+    assert reg.score(frame[~last], amounts[~last]) > 0.5
+    assert np.median(reg.predict(frame[last])) == pytest.approx(880, rel=0.1)
+
+    labels = np.where(frame["site"] == "ward 00", 88 * amounts, np.where(last, np.nan, some(amounts, 0.8)))
+    labels[-1] = 10.0
+    assert LPMRegressor(domain="site").fit(frame, labels).predict(frame[last]).mean() == pytest.approx(
+        10, abs=2
+    )
+
+
+def test_the_transfer_report_says_that_sites_are_no_groups():
+    frame, _, z = study(2)
+    clf = LPMClassifier(domain="site").fit(frame, z > 0)
+    with pytest.warns(UserWarning, match="no table can be split.*GroupKFold"):
+        clf.transfer_report(frame, z > 0, groups=frame["site"])

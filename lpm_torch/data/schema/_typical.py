@@ -34,11 +34,16 @@ def _steps(columns: Sequence[Column]) -> list[float] | None:
     return list(map(float, Steps(low.min(), high.max(), *ends, total.sum())))
 
 
-def typical_schema(domain: str, sites: Sequence[Schema]) -> Schema:
-    """The first site's columns, in which any value is usual that is so at some site."""
+def typical_schema(domain: str, sites: Sequence[Schema], other_units: np.ndarray) -> Schema:
+    """The first site's columns, in which any value is usual that is so at some site.
+
+    ``other_units`` marks each site's encoded columns that do not count for this.
+    """
     alike = defaultdict(list)
-    for column in (column for schema in sites for column in schema.used):
-        alike[column.header, column.kind].append(column)
+    for schema, marks in zip(sites, other_units, strict=True):
+        left_out = {schema.origins[position].header for position in np.flatnonzero(marks)}
+        for column in (column for column in schema.used if column.header not in left_out):
+            alike[column.header, column.kind].append(column)
     columns = []
     for column in sites[0].columns:
         others = alike[column.header, column.kind] or [column]

@@ -72,11 +72,17 @@ class Amounts(Ordered):
         borrowing = [self.domains[d] for d, own in counts.items() if not Sample.of(own).varies()]
         if borrowing and len(self._scales) > 1:
             lender = next(
-                name for d, name in enumerate(self.domains) if not self._places[d] and name not in borrowing
+                (
+                    name
+                    for d, name in enumerate(self.domains)
+                    if not self._places[d] and name not in borrowing
+                ),
+                self.domains[0],
             )
             warnings.warn(
                 f"The tables hold the outcome in different units, and {listing(borrowing)} has too few labels to "
-                f"tell its own. It is given those of {lender!r}. Label a few more rows, or convert the labels.",
+                f"tell its own. It is given those that suit its labels, or without any those of {lender!r}. Label a "
+                "few more rows, or convert the labels.",
                 stacklevel=2,
             )
 

@@ -15,6 +15,7 @@ _GAP = 1e-4  # the least difference of two knots' normal scores
 # Case mix may move the mean of a table's labels by this many spreads, and change their spread by this factor,
 # beyond sampling error. More than that is taken for other units.
 _MOST_SHIFT, _MOST_STRETCH = 2.5, 2.0
+_FEWEST_TO_EXCLUDE = 10  # labels, from which a map's ends say which amounts are in other units
 
 _normal_scores = np.vectorize(NormalDist().inv_cdf, otypes=[float])
 
@@ -68,6 +69,21 @@ class Scale(NamedTuple):
 
     def amounts_at(self, scores: np.ndarray) -> np.ndarray:
         return np.interp(scores, self.scores, self.amounts)
+
+    def distance(self, amount: float) -> float:
+        """How far an amount lies from the middle of the map, in normal scores. Beyond its ends, infinitely far."""
+        if not self.amounts[0] <= amount <= self.amounts[-1]:
+            return np.inf
+        low, high = (float(self.scores_at(np.array([amount]), side)[0]) for side in ("left", "right"))
+        return max(low, -high, 0.0)
+
+    def moved_to(self, amount: float) -> "Scale":
+        """The same map with this amount as its median: in proportion if that can be, and else by a shift."""
+        median = float(self.amounts_at(np.zeros(1))[0])
+        stretch, shift = (amount / median, 0.0) if amount * median > 0 else (1.0, amount - median)
+        amounts = [stretch * own + shift for own in self.amounts]
+        units = Units(1, stretch * self.units.mean + shift, stretch * self.units.spread)
+        return Scale(self.scores, amounts, self.horizon and stretch * self.horizon + shift, units)
 
     def scores_at(self, amounts: np.ndarray, side: str) -> np.ndarray:
         """The least ("left") or the greatest ("right") normal score of each amount."""
@@ -133,24 +149,37 @@ def fit_scale(sample: Sample) -> Scale:
     return Scale(scores.tolist(), np.r_[least, amounts, most].tolist(), horizon, units)
 
 
+def _fit_scales(counts: Mapping[int, Sequence[Count]], places: Mapping[int, int], new: range) -> list[Scale]:
+    members = ([c for domain, own in places.items() if own == place for c in counts[domain]] for place in new)
+    return [fit_scale(Sample.of(own)) for own in members]
+
+
 def share_scales(
     counts: Mapping[int, Sequence[Count]], known: Sequence[Scale]
 ) -> tuple[list[Scale], dict[int, int]]:
     """The ``known`` scales and any further ones, and the position of each table's among them.
 
     From the table with most labels on, each joins the first scale whose units agree with its own. One whose labels
-    cannot make a scale, or that has none, joins the first of all.
+    are all alike joins the scale that suits them best, or if none holds them gets a copy of the first that does.
+    One without labels joins the first.
     """
     samples = {domain: Sample.of(own) for domain, own in counts.items()}
-    units, places = [scale.units for scale in known], dict.fromkeys(counts, 0)
+    units, places = [scale.units for scale in known], {}
     for domain in sorted(samples, key=lambda domain: -samples[domain].rows.sum()):
         if samples[domain].varies():
             own = samples[domain].units()
             places[domain] = next((k for k, other in enumerate(units) if own.agree(other)), len(units))
             units += [own] * (places[domain] == len(units))
-    scales = list(known)
-    for place in range(len(known), max(len(units), 1)):
-        scales.append(
-            fit_scale(Sample.of([c for d, own in counts.items() if places[d] == place for c in own]))
-        )
-    return scales, places
+    new = range(len(known), len(units))
+    scales, strays = [*known, *_fit_scales(counts, places, new)], []
+    for domain in [domain for domain in samples if domain not in places]:
+        seen, places[domain] = samples[domain].amounts[~samples[domain].censored], 0
+        if len(seen) and scales:
+            distances = [scale.distance(seen[0]) for scale in scales]
+            places[domain] = int(np.argmin(distances))
+            if min(distances) == np.inf and scales[0].units.rows >= _FEWEST_TO_EXCLUDE:
+                places[domain] = len(scales)
+                strays.append(scales[0].moved_to(seen[0]))
+                scales.append(strays[-1])
+    fitted = _fit_scales(counts, places, new if units else range(1))
+    return [*known, *fitted, *strays], {domain: places[domain] for domain in counts}

@@ -48,6 +48,20 @@ def _apart(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return apart
 
 
+def _far_outside(low: np.ndarray, high: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """``(M, D)``: whether a site's values all lie beyond those of the ``usual`` sites by half their range."""
+    least, most = np.where(usual, low, np.inf).min(0), np.where(usual, high, -np.inf).max(0)
+    margin = (most - least).clip(min=0) / 2
+    return (high < least - margin) | (low > most + margin)
+
+
+def _median_site(units: Units) -> np.ndarray:
+    """``(D,)``: for each column, the site with the median mean among those that have it."""
+    seen = units.rows > 0
+    middle = ((seen.sum(0) - 1) // 2).clip(min=0)
+    return np.where(seen, units.mean, np.inf).argsort(0, kind="stable")[middle, np.arange(seen.shape[1])]
+
+
 def _log_evidence(residuals: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Of sites' mean ``residuals`` ``(..., M, T)``, with the sampling variances ``errors`` and random intercepts."""
     precision = 1 / (errors + _INTERCEPT_VARIANCES[:, None, None])
@@ -113,7 +127,7 @@ def _standardising(units: Units, own: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def choose_units(sites: Sequence[Site], pooled: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The shift and stretch ``(M + 1, D)`` to common units, which a new site keeps, and a mask of the own levels.
+    """The shift and stretch ``(M + 1, D)`` to common units, a new site's last, and a mask of the own levels.
 
     Values that no case mix explains are in other units. Of the rest, the labels decide. ``pooled`` sites share all.
     """
@@ -132,6 +146,8 @@ def choose_units(sites: Sequence[Site], pooled: bool) -> tuple[np.ndarray, np.nd
     own = ~levels.shared.reshape(-1, width) & seen & varies & (seen.sum(0) > 1)
     if len(sites) > _FEW_SITES:
         own &= _apart(ends[2] - renumbered, ends[3] - renumbered)
+    own &= (units.rows >= _ENOUGH) | _far_outside(ends[0] - renumbered, ends[1] - renumbered, seen & ~own)
+    without_usual = own.any(0) & ~(seen & ~own).any(0)
     shift, stretch = _standardising(units, own)
     converted = [
         site._replace(sample=a + b * (site.sample - step), labelled=a + b * (site.labelled - step))
@@ -140,8 +156,10 @@ def choose_units(sites: Sequence[Site], pooled: bool) -> tuple[np.ndarray, np.nd
     eligible = varies & ~units.flag.all(0) & (seen & ~own).any(0) & (not pooled)
     own |= _better_within(converted, eligible) & seen
     shift, stretch = _standardising(units, own)
-    return (
-        np.vstack([shift - stretch * renumbered, np.zeros(width)]),
-        np.vstack([stretch, np.ones(width)]),
-        own,
+    # Where no units are the usual ones, the common ones are no site's. A new site then gets the median site's.
+    median = _median_site(units), np.arange(width)
+    new_shift, new_stretch = (
+        np.where(without_usual, shift[median], 0.0),
+        np.where(without_usual, stretch[median], 1.0),
     )
+    return np.vstack([shift - stretch * renumbered, new_shift]), np.vstack([stretch, new_stretch]), own

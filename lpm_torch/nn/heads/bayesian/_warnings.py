@@ -91,9 +91,9 @@ def _warn_of_reversals(layout: Layout, fitted: Collection[int], links: Mapping[i
 def _warn_of_one_class_each(names: Sequence[str]) -> None:
     """Say how tables are fitted whose names give their labels away."""
     warnings.warn(
-        f"Each of the tables {listing(names)} has labels of only one class, so a difference between the tables cannot "
-        "be told from one between the classes. Their matched columns are pooled. Check that those were measured "
-        "alike, or label both classes in one of them.",
+        f"Each of the tables {listing(names)} has labels of only one class or amount, so a difference between the "
+        "tables cannot be told from one in the outcome. Their matched columns are pooled. Check that those were "
+        "measured alike, or label rows with different outcomes in one of them.",
         stacklevel=2,
     )
 
