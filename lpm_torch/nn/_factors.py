@@ -19,7 +19,7 @@ from lpm_torch.nn._layout import Layout
 from lpm_torch.nn._migration import migrate_factors
 from lpm_torch.nn._noise import Noise
 from lpm_torch.nn._priors import StandardPrior
-from lpm_torch.nn._tensors import to_numpy
+from lpm_torch.nn._tensors import default_device, to_numpy
 from lpm_torch.nn.columns._scaling import Scaling
 
 if TYPE_CHECKING:
@@ -110,7 +110,7 @@ class FactorModel(nn.Module):
         self._schemas: dict[str, Schema] = {}
         self.set_cohorts(())
         draws = torch.randn(layout.n_slots, prior.latent_dim, generator=generator, device="cpu")
-        self.loadings = nn.Parameter((draws * (0.5 / prior.latent_dim) ** 0.5).to(torch.get_default_device()))
+        self.loadings = nn.Parameter((draws * (0.5 / prior.latent_dim) ** 0.5).to(default_device()))
         self.offset = nn.Parameter(torch.zeros(layout.n_cells))
         self.noise = noise
         self.prior = prior

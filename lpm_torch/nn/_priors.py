@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lpm_torch.functional._gaussian import Prior
+from lpm_torch.nn._tensors import default_device
 
 
 class StandardPrior(nn.Module):
@@ -138,7 +139,7 @@ class MixturePrior(StandardPrior):
         super().__init__(latent_dim)
         self.components = components
         means = torch.randn(components, latent_dim, generator=generator, device="cpu")
-        self.means = nn.Parameter((means - means.mean(0)).to(torch.get_default_device()))
+        self.means = nn.Parameter((means - means.mean(0)).to(default_device()))
         self.logits = nn.Parameter(torch.zeros(components))
 
     def forward(self, like: Tensor) -> Prior:

@@ -47,3 +47,8 @@ def resize_like(old: nn.Module, new: nn.Module) -> None:
         setattr(new, name, getattr(old, name))
     old._parameters, old._buffers = new._parameters, new._buffers
     vars(old).update({key: value for key, value in vars(new).items() if key[0] != "_" and key != "training"})
+
+
+def default_device() -> torch.device:
+    """Where a new tensor would be. In torch 2.6, ``get_default_device`` misses ``with torch.device(...)``."""
+    return torch.empty(0).device

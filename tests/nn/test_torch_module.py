@@ -140,7 +140,7 @@ def test_onnxruntime_gives_the_same_answers(kind, classes):
     model, x = fitted(kind, classes)
     predictor = Predictor(model).eval()
     program = torch.onnx.export(
-        predictor, (x[:5],), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},), verbose=False
+        predictor, (x[:5],), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},), dynamo=True, verbose=False
     )
     assert x.isnan().any()
     for found, expected in zip(program(x), predictor(x), strict=True):

@@ -14,7 +14,7 @@ def test_a_case_is_refreshed_alone(tmp_path):
     assert first["ratio"].tolist() == pytest.approx((first["numerator"] / first["denominator"]).tolist())
     assert main([*command, "matching", "--fresh"]) == main([*command, "sites", "matching"]) == 0
     second = pd.read_csv(tmp_path / "speed-quick.csv").set_index("case")
-    assert second.loc["sites", "numerator"] == first.loc["sites", "numerator"]
+    assert second.loc["sites", "numerator"].tolist() == first.loc["sites", "numerator"].tolist()
     assert second.loc["matching", "numerator"].tolist() != first.loc["matching", "numerator"].tolist()
 
 
