@@ -90,8 +90,9 @@ def _sweep(matrices: Tensor) -> tuple[Tensor, Tensor]:
         row = swept[k].clone()
         scaled = row / row[k]
         swept.addcmul_(row.unsqueeze(1), scaled, value=-1)
-        swept[k], swept[:, k] = scaled, scaled
-        swept[k, k] = -1 / row[k]
+        pivot = slice(k, k + 1)  # torch 2.6 exports a write to a single index wrongly
+        swept[pivot], swept[:, pivot] = scaled[None], scaled[:, None]
+        swept[pivot, pivot] = -1 / row[None, pivot]
         pivots.append(row[k])
     return -swept.movedim((0, 1), (-2, -1)), torch.stack(pivots).log().sum(0)
 
