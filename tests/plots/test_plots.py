@@ -99,12 +99,13 @@ def test_the_score_lies_along_the_first_axis(curved, ax):
 
 def test_an_ellipse_lies_two_standard_deviations_from_its_class_mean(clf, ax):
     X, _ = sample(2)
-    plots.latent_space(clf, "b", X=X, factors=(1, 0), ax=ax)
+    pair = np.flatnonzero(clf.loadings("b").any())[::-1].tolist()  # the penalty removes the third factor
+    plots.latent_space(clf, "b", X=X, factors=tuple(pair), ax=ax)
     group = clf.latent_summary_["b"][1]
-    offsets = ax.lines[2].get_xydata() - group["mean"][[1, 0]]
-    precision = np.linalg.inv(group["covariance"][np.ix_([1, 0], [1, 0])])
+    offsets = ax.lines[2].get_xydata() - group["mean"][pair]
+    precision = np.linalg.inv(group["covariance"][np.ix_(pair, pair)])
     np.testing.assert_allclose(np.einsum("ij,jk,ik->i", offsets, precision, offsets), 4, rtol=1e-6)
-    np.testing.assert_allclose(ax.collections[0].get_offsets(), clf.transform(X["b"], "b")[:, [1, 0]])
+    np.testing.assert_allclose(ax.collections[0].get_offsets(), clf.transform(X["b"], "b")[:, pair])
 
 
 def test_the_latent_space_tells_tables_and_classes_apart(clf, ax):
