@@ -161,3 +161,16 @@ def test_rows_that_only_fill_a_table_up_change_nothing():
     ]
     posterior = propagate(apart, 40)
     torch.testing.assert_close(padded.mean(0), torch.cat([posterior.mean(0), posterior.mean(1)], 1), **CLOSE)
+
+
+def test_many_shared_weights_need_no_square_matrix():
+    rng, every = np.random.default_rng(0), torch.arange(200_000)
+    prior, labels = (
+        torch.full((1, 1, len(every)), 1e-3).double(),
+        Signs(normal(rng, 1, 3).sign(), torch.ones(3).double()),
+    )
+    blocks = [
+        Block(normal(rng, 1, 3, len(every)), labels, 0 * prior, prior, prior, every, every) for _ in range(2)
+    ]
+    determined = propagate(blocks, 2).own_evidence(0)[1].sum()
+    assert 2.5 < determined <= 3  # each label settles nearly one direction
