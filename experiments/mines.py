@@ -67,8 +67,7 @@ def main(run: Run) -> None:
     else:
         sonar = load("sonar")
         water, water_truth = sonar.X, sonar.y
-        kind = "sonar"
-        data = "sonar"
+        kind = data = "sonar"
         note = "with the sonar table, a substitute for the paper's underwater data"
     land = load("landmine")
     X, truth = standardise(land.X | water), land.y | water_truth

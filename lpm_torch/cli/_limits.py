@@ -34,6 +34,8 @@ def refuse_past_limits(source: Source, names: Iterable[str], amounts: bool) -> N
         return
     site = next(iter(source.items("site")), None)
     label = None if amounts or source.every("positive") or source.every("map") else source.one("label")
+    if not site and not label:
+        return
     with source.open(names) as file:
         if _exceeds(file, site, MAX_DOMAINS):
             raise ValueError(

@@ -31,9 +31,7 @@ _ALL_PAIRS = 20_000  # beyond so many pairs of columns, only those near in name 
 _LEAST_NEIGHBOURS = 2  # on each side
 _ROUNDS, _WARM_UP_ROUNDS = 8, 3
 _SETTLED = 0.02
-_WARM_UP_SHARE = (
-    0.3  # the share of columns that the first rounds expect to match, so that correlations get anchors
-)
+_WARM_UP_SHARE = 0.3  # of the columns: the first rounds expect so many to match, to anchor the correlations
 
 # The priors, as counts of imaginary matches.
 _FIRST_MATCH = 0.4

@@ -71,14 +71,8 @@ class Amounts(Ordered):
         self._places = [places[d] if d in places else self._places[d] for d in range(len(self.domains))]
         borrowing = [self.domains[d] for d, own in counts.items() if not Sample.of(own).varies()]
         if borrowing and len(self._scales) > 1:
-            lender = next(
-                (
-                    name
-                    for d, name in enumerate(self.domains)
-                    if not self._places[d] and name not in borrowing
-                ),
-                self.domains[0],
-            )
+            on_first = (name for d, name in enumerate(self.domains) if not self._places[d])
+            lender = next((name for name in on_first if name not in borrowing), self.domains[0])
             warnings.warn(
                 f"The tables hold the outcome in different units, and {listing(borrowing)} has too few labels to "
                 f"tell its own. It is given those that suit its labels, or without any those of {lender!r}. Label a "
@@ -155,8 +149,8 @@ class Amounts(Ordered):
         for score, spread in zip(forecast.scores.split(_PIECE), forecast.spread.split(_PIECE), strict=True):
             above = score - knots / spread
             excess = spread * (above * ndtr(above) + (-above.square() / 2).exp() / math.sqrt(2 * math.pi))
-            above = (-excess.diff() / knots.diff()).clamp(0, 1)  # E max(z − knot, 0) falls so fast
-            means.append(above @ rises)
+            reached = (-excess.diff() / knots.diff()).clamp(0, 1)  # E max(z − knot, 0) falls so fast
+            means.append(reached @ rises)
         return amounts[0] + torch.cat(means)
 
     def interval(self, forecast: Forecast, level: float) -> Tensor:

@@ -170,16 +170,16 @@ def share_scales(
             own = samples[domain].units()
             places[domain] = next((k for k, other in enumerate(units) if own.agree(other)), len(units))
             units += [own] * (places[domain] == len(units))
-    new = range(len(known), len(units))
-    scales, strays = [*known, *_fit_scales(counts, places, new)], []
-    for domain in [domain for domain in samples if domain not in places]:
-        seen, places[domain] = samples[domain].amounts[~samples[domain].censored], 0
-        if len(seen) and scales:
-            distances = [scale.distance(seen[0]) for scale in scales]
-            places[domain] = int(np.argmin(distances))
-            if min(distances) == np.inf and scales[0].units.rows >= _FEWEST_TO_EXCLUDE:
-                places[domain] = len(scales)
-                strays.append(scales[0].moved_to(seen[0]))
-                scales.append(strays[-1])
-    fitted = _fit_scales(counts, places, new if units else range(1))
-    return [*known, *fitted, *strays], {domain: places[domain] for domain in counts}
+    # The scales of the tables that vary are needed early only to place a table whose labels are all alike.
+    seen = {d: own.amounts[~own.censored] for d, own in samples.items() if d not in places}
+    alike = {domain: amounts[0] for domain, amounts in seen.items() if len(amounts)}
+    scales = [*known, *_fit_scales(counts, places, range(len(known), len(units)))] if alike else []
+    places |= dict.fromkeys(seen, 0)
+    for domain, amount in alike.items() if scales else ():
+        distances = [scale.distance(amount) for scale in scales]
+        places[domain] = int(np.argmin(distances))
+        if min(distances) == np.inf and scales[0].units.rows >= _FEWEST_TO_EXCLUDE:
+            places[domain] = len(scales)
+            scales.append(scales[0].moved_to(amount))
+    fitted = _fit_scales(counts, places, range(len(known), max(len(units), 1)))
+    return [*known, *fitted, *scales[len(units) :]], {domain: places[domain] for domain in counts}

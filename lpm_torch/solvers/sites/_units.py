@@ -158,8 +158,6 @@ def choose_units(sites: Sequence[Site], pooled: bool) -> tuple[np.ndarray, np.nd
     shift, stretch = _standardising(units, own)
     # Where no units are the usual ones, the common ones are no site's. A new site then gets the median site's.
     median = _median_site(units), np.arange(width)
-    new_shift, new_stretch = (
-        np.where(without_usual, shift[median], 0.0),
-        np.where(without_usual, stretch[median], 1.0),
-    )
+    new_shift = np.where(without_usual, shift[median], 0.0)
+    new_stretch = np.where(without_usual, stretch[median], 1.0)
     return np.vstack([shift - stretch * renumbered, new_shift]), np.vstack([stretch, new_stretch]), own
